@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ottojax.engines.scales import asymmetry as asymmetry
     from ottojax.grids import sweep as sweep
     from ottojax.lab import compare as compare
-    from ottojax.numerics.descent import minimize as minimize
+    from ottojax.numerics.optimisation.descent import minimize as minimize
     from ottojax.plots import plot as plot
 
 # Every public name, with the module that is it or holds it.
@@ -48,7 +48,7 @@ _FUNCTIONS = {
     "crossover": "ottojax.engines.rivalry",
     "ideal_cycle": "ottojax.engines.cycle",
     "max_work": "ottojax.engines.cycle",
-    "minimize": "ottojax.numerics.descent",
+    "minimize": "ottojax.numerics.optimisation.descent",
     "plot": "ottojax.plots",
     "power": "ottojax.engines.cycle",
     "ratio": "ottojax.engines.rivalry",

@@ -11,8 +11,8 @@ from astropy.table import MaskedColumn
 from astropy.utils.masked import Masked
 
 import ottojax as oj
-from ottojax.numerics.checks import as_real
-from ottojax.numerics.wrappers import unwrap_problem
+from ottojax.arguments.checks import as_real
+from ottojax.arguments.wrappers import unwrap_problem
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from ottojax.numerics import bessel
+from ottojax.numerics.special import bessel
 from scripts import record_release
 from scripts.array_functions import FUNCTIONS, NOT_ARRAY_FUNCTIONS, arguments, resolve
 

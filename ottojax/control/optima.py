@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ottojax import machines
+from ottojax.arguments.checks import as_real, require_flag, whole_number
 from ottojax.control.landscape import Goal
 from ottojax.control.problem import PENALTY, Function, Problem, workers
 from ottojax.control.results import BestCycle, Front
 from ottojax.control.search import WAVE, Search
 from ottojax.control.space import given_cycle, make_space
-from ottojax.numerics.checks import as_real, require_flag, whole_number
 from ottojax.progress import bar
 
 POLISHED = 3  # of the best cycles, since the search leaves their order a little uncertain

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ottojax import machines
+from ottojax.compiler.derivatives import differentiated_as
 from ottojax.control import search
 from ottojax.control.landscape import Goal, Landscape
 from ottojax.control.polish import Polished, polish
@@ -20,7 +21,6 @@ from ottojax.control.space import Space
 from ottojax.machines import long_run, magnus
 from ottojax.machines.assembly import Machine, assemble, require_stroke_size
 from ottojax.machines.options import check_tolerance, with_standard_promotion
-from ottojax.numerics.implicit import differentiated_as
 
 Function = Callable[[machines.Flows], Any]
 

@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, REAL, Domain, as_real, require_names, whole_number
+from ottojax.arguments.checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Domain,
+    as_real,
+    require_names,
+    whole_number,
+)
 
 LINEAR_BELOW = 0.03  # of the longest duration; shorter steps can then vanish and return
 

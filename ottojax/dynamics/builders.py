@@ -11,12 +11,7 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ottojax import engines
-from ottojax.dynamics import sidebands
-from ottojax.dynamics.model import MeasuredModel, Model
-from ottojax.engines.cycle import ideal_cycle, over_temperature
-from ottojax.engines.description import Hardware
-from ottojax.numerics.bessel import j1
-from ottojax.numerics.checks import (
+from ottojax.arguments.checks import (
     NON_NEGATIVE,
     POSITIVE,
     UP_TO_INFINITY,
@@ -25,7 +20,12 @@ from ottojax.numerics.checks import (
     require_flag,
     require_names,
 )
-from ottojax.numerics.wrappers import has_unit, unwrap_together
+from ottojax.arguments.wrappers import has_unit, unwrap_together
+from ottojax.dynamics import sidebands
+from ottojax.dynamics.model import MeasuredModel, Model
+from ottojax.engines.cycle import ideal_cycle, over_temperature
+from ottojax.engines.description import Hardware
+from ottojax.numerics.special.bessel import j1
 
 Values = dict[str, Array]
 

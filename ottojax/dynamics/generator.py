@@ -17,8 +17,8 @@ from jax import Array
 
 from ottojax.dynamics.model import Model
 from ottojax.machines.coordinates import complex_dtype
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.matrices import matmul
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.algebra.matrices import matmul
 
 LEDGER = 3
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.compiler.derivatives import differentiated_as
 from ottojax.dynamics.generator import LEDGER, Generator
 from ottojax.dynamics.model import Model, require_model
 from ottojax.engines.cycle import over_temperature
-from ottojax.numerics import matrices
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.matrices import matmul
+from ottojax.numerics.algebra import matrices
+from ottojax.numerics.algebra.matrices import matmul
 
 SETTLED = 0.01
 

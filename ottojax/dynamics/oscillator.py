@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.special import horner, select
+from ottojax.numerics.special.elementary import horner, select
 
 # Within |r²| ≤ 1 of critical damping, where r itself is not smooth, sinh(r)/r is a series in r².
 _SINHC = tuple(1 / math.factorial(2 * n + 1) for n in range(9))

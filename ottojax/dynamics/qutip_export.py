@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ottojax.arguments.checks import choose, is_traced
 from ottojax.dynamics.model import Model, require_model
-from ottojax.numerics.checks import choose, is_traced
 
 
 class QutipStroke(NamedTuple):

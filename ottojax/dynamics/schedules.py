@@ -20,10 +20,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, checked, require_flag
 from ottojax.dynamics.two_qubits import always_on, excess_and_slopes
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, checked, require_flag
-from ottojax.numerics.newton import LONGEST_STEP, tolerance
-from ottojax.numerics.stationary import grid_minimum
+from ottojax.numerics.optimisation.newton import LONGEST_STEP, tolerance
+from ottojax.numerics.optimisation.stationary import grid_minimum
 
 # Without dephasing the best angle lies between 0.74π and 0.88π. Angles past 2π only repeat a shorter pulse.
 START_ANGLE = 0.8 * math.pi

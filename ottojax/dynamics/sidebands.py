@@ -22,10 +22,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, as_real, checked, is_traced, prepare
 from ottojax.dynamics.model import Model
 from ottojax.engines.cycle import over_temperature
-from ottojax.numerics import bessel
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, as_real, checked, is_traced, prepare
+from ottojax.numerics.special import bessel
 
 Spectrum = Callable[[Array], ArrayLike]
 

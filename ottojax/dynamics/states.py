@@ -9,7 +9,7 @@ from jax import Array
 from ottojax.dynamics.model import Model
 from ottojax.machines import states
 from ottojax.machines.coordinates import complex_dtype
-from ottojax.numerics.matrices import matmul
+from ottojax.numerics.algebra.matrices import matmul
 
 
 def require_state(model: Model, initial: Any) -> Any:

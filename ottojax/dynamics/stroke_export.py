@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax import machines
+from ottojax.arguments.checks import is_traced
 from ottojax.dynamics import sidebands as lines
 from ottojax.dynamics.model import Model, require_model
-from ottojax.numerics.checks import is_traced
 
 
 def to_strokes(model: Model, spectra: Any = None, sidebands: int | None = None) -> list[machines.Stroke]:

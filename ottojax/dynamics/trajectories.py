@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ottojax.arguments.checks import NON_NEGATIVE, as_real
+from ottojax.compiler.derivatives import differentiated_as
 from ottojax.dynamics import states
 from ottojax.dynamics.generator import LEDGER, Generator
 from ottojax.dynamics.model import Model, require_model
 from ottojax.engines.cycle import over_temperature
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.checks import NON_NEGATIVE, as_real
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.matrices import matmul
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.algebra.matrices import matmul
 
 
 class Trajectory(NamedTuple):

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, checked, require_flag
+from ottojax.compiler.fusion import div, in_blocks
 from ottojax.dynamics import oscillator
 from ottojax.dynamics.oscillator import decayed
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, checked, require_flag
-from ottojax.numerics.fusion import div, in_blocks
-from ottojax.numerics.special import bose, coth_terms, select
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.special.elementary import bose, coth_terms, select
 
 _BLOCK = 1000  # this many 4 × 4 matrices fit in a CPU's cache, which makes their loops six times faster
 

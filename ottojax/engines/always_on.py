@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, checked
 from ottojax.engines import exchange
 from ottojax.engines.description import ClosedForm, Engine, PhysicalClosedForm
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, checked
 
 FLOOR = 1.0
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ottojax.numerics.checks import POSITIVE, REAL, UP_TO_INFINITY, Domain, checked, require_above
-from ottojax.numerics.special import select
+from ottojax.arguments.checks import POSITIVE, REAL, UP_TO_INFINITY, Domain, checked, require_above
+from ottojax.numerics.special.elementary import select
 
 # At zero temperature W = ω_h p_h, which is largest at β_h ω_h = 1 + W₀(1/e), with Lambert's W₀.
 _BEST_AT_ZERO = 1.2784645427610738
@@ -122,7 +122,7 @@ def max_work(beta_hot: ArrayLike, beta_cold: ArrayLike) -> MaxWork:
 
 @checked(beta_hot=POSITIVE, beta_cold=Domain(0.0, includes_upper=True))
 def _max_work(beta_hot: Array, beta_cold: Array) -> MaxWork:
-    from ottojax.numerics.descent import minimize  # optax takes a moment to import
+    from ottojax.numerics.optimisation.descent import minimize  # optax takes a moment to import
 
     # With β_h ω_h = x and β_c ω_c = x + carnot y, the problem stays well scaled as the temperatures meet.
     def loss(v: Array, ratio: Array, carnot: Array) -> Array:

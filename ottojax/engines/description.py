@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.checks import POSITIVE, UP_TO_ONE, Domain, choose, require_names
+from ottojax.arguments.checks import POSITIVE, UP_TO_ONE, Domain, choose, require_names
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ottojax import engines
+from ottojax.arguments.checks import prepare
 from ottojax.engines.description import KAPPA, Engine
 from ottojax.engines.scales import sigma_of
-from ottojax.numerics.checks import prepare
-from ottojax.numerics.cusps import times
+from ottojax.numerics.special.cusps import times
 
 
 def sensitivity(engine: str, *values: ArrayLike, method: str | None = None, **named: Any) -> dict[str, Array]:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.engines.description import WEAK_DAMPING, Condition, Drive, Variable
-from ottojax.numerics.checks import NON_NEGATIVE
 
 S_PULSE = Variable("s", "pi-pulse over sqrt(tau_hot tau_cold)", r"s_\pi", NON_NEGATIVE)
 T_PULSE = Variable("t_pulse", "pi-pulse", r"t_\pi", NON_NEGATIVE, is_time=True)

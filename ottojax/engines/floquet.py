@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.arguments.checks import POSITIVE, checked
 from ottojax.engines.description import (
     WEAK_DAMPING,
     ClosedForm,
@@ -21,9 +22,8 @@ from ottojax.engines.description import (
     PhysicalClosedForm,
     Variable,
 )
-from ottojax.numerics.bessel import j1
-from ottojax.numerics.checks import POSITIVE, checked
-from ottojax.numerics.special import by_precision, horner
+from ottojax.numerics.special.bessel import j1
+from ottojax.numerics.special.elementary import by_precision, horner
 
 __all__ = ["BEST_S", "FLOOR", "large_s", "optimize", "optimize_physical", "time"]
 

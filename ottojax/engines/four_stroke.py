@@ -16,16 +16,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, UP_TO_ONE, checked
+from ottojax.compiler.fusion import after, div, single, sqrt, stored, widened
 from ottojax.engines import strokes
 from ottojax.engines.description import KAPPA, WEAK_DAMPING, Drive, Engine, Variable
 from ottojax.engines.scales import scales_of, sigma_of
 from ottojax.engines.strokes import large_s, small_kappa
-from ottojax.numerics.arcsinh import arcsinh, arcsinh_and_gap, arcsinhc_minus_one, atanh_gap
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, UP_TO_ONE, checked
-from ottojax.numerics.cusps import FROM_CUSP, in_units, power, times, with_cusp
-from ottojax.numerics.fusion import after, div, single, sqrt, stored, widened
-from ottojax.numerics.roots import revert, rough_power
-from ottojax.numerics.special import by_precision, complement, coth_mean, coth_mean_even, coth_terms
+from ottojax.numerics.optimisation.roots import revert, rough_power
+from ottojax.numerics.special.arcsinh import arcsinh, arcsinh_and_gap, arcsinhc_minus_one, atanh_gap
+from ottojax.numerics.special.cusps import FROM_CUSP, in_units, power, times, with_cusp
+from ottojax.numerics.special.elementary import (
+    by_precision,
+    complement,
+    coth_mean,
+    coth_mean_even,
+    coth_terms,
+)
 
 __all__ = ["floor", "large_s", "optimize", "optimize_physical", "small_kappa", "small_s", "time"]
 

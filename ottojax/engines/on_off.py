@@ -17,18 +17,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, UP_TO_ONE, checked
+from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.fusion import after, div, single, sqrt, stored, widened
 from ottojax.engines import exchange, strokes
 from ottojax.engines.description import KAPPA, Engine, Variable
 from ottojax.engines.scales import scales_of, sigma_of
 from ottojax.engines.strokes import large_s, small_kappa
-from ottojax.numerics.arcsinh import arcsinh
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, UP_TO_ONE, checked
-from ottojax.numerics.conjugates import Conjugates
-from ottojax.numerics.cusps import FROM_CUSP, in_units, power, times, with_cusp
-from ottojax.numerics.fusion import after, div, single, sqrt, stored, widened
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.roots import rough_power
-from ottojax.numerics.special import (
+from ottojax.numerics.optimisation.roots import rough_power
+from ottojax.numerics.special.arcsinh import arcsinh
+from ottojax.numerics.special.conjugates import Conjugates
+from ottojax.numerics.special.cusps import FROM_CUSP, in_units, power, times, with_cusp
+from ottojax.numerics.special.elementary import (
     NEAR,
     CothTerms,
     by_precision,

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_ONE, checked
+from ottojax.compiler.derivatives import with_partials
 from ottojax.engines import always_on, on_off
-from ottojax.numerics.checks import NON_NEGATIVE, UP_TO_ONE, checked
-from ottojax.numerics.implicit import with_partials
-from ottojax.numerics.special import by_precision
+from ottojax.numerics.special.elementary import by_precision
 
 
 @checked(s=NON_NEGATIVE, kappa=UP_TO_ONE)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.numerics.checks import POSITIVE, checked
-from ottojax.numerics.fusion import div
-from ottojax.numerics.special import complement
+from ottojax.arguments.checks import POSITIVE, checked
+from ottojax.compiler.fusion import div
+from ottojax.numerics.special.elementary import complement
 
 
 def sigma_of(kappa: Array) -> Array:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_ONE, checked, choose
+from ottojax.compiler.derivatives import Solver
+from ottojax.compiler.fusion import in_blocks, inline, stored
 from ottojax.engines.scales import sigma_of
-from ottojax.numerics.checks import NON_NEGATIVE, UP_TO_ONE, checked, choose
-from ottojax.numerics.cusps import power, times
-from ottojax.numerics.fusion import in_blocks, inline, stored
-from ottojax.numerics.implicit import Solver
-from ottojax.numerics.newton import tolerance
+from ottojax.numerics.optimisation.newton import tolerance
+from ottojax.numerics.special.cusps import power, times
 
 METHODS = ("root", "optax")
 
@@ -56,7 +56,7 @@ def descent(
     """The optax method, given S and its excess as functions of (s, κ, σ, *durations), and a start."""
 
     def with_optimizer(optimizer: Any) -> Solver:
-        from ottojax.numerics.descent import search  # optax takes a moment to import
+        from ottojax.numerics.optimisation.descent import search  # optax takes a moment to import
 
         def point(*given: Array) -> tuple[Array, ...]:
             durations, converged = search(lambda x: objective(*given, *x), list(start(*given)), optimizer)

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
+from ottojax.compiler.batches import in_batches
 from ottojax.figures.solving import bisect
-from ottojax.numerics.batches import in_batches
-from ottojax.numerics.bessel import j1
+from ottojax.numerics.special.bessel import j1
 
 _j1 = jax.jit(j1)
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ottojax import engines
+from ottojax.compiler.batches import in_batches
 from ottojax.engines import rivalry
 from ottojax.figures.recipe import converged
-from ottojax.numerics.batches import in_batches
 
 
 def finite(what: str, values: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from ottojax.arguments.wrappers import unwrap
 from ottojax.engines.description import Variable
-from ottojax.numerics.wrappers import unwrap
 
 BLOCK = 2**20
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ottojax.arguments.checks import choose
 from ottojax.grids.axes import Axis
 from ottojax.grids.kernel import Kernel
 from ottojax.grids.subjects import subject_of
 from ottojax.grids.tiles import Index, Tiling
-from ottojax.numerics.checks import choose
 
 
 class Request:

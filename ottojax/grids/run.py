@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ottojax.arguments.checks import choose
 from ottojax.grids import cluster, files, kernel, pool, room, store
 from ottojax.grids.chunks import Chunks
 from ottojax.grids.output import Output, difference
 from ottojax.grids.request import Request
 from ottojax.grids.tiles import Index
-from ottojax.numerics.checks import choose
 from ottojax.progress import bar
 
 # Memory for compiling and for the tiles under way, on top of the results.

@@ -10,6 +10,7 @@ from ottojax.machines.long_run import limit_cycle, steady_state
 from ottojax.machines.operators import NUMBER, SIGMA_X, SIGMA_Y, SIGMA_Z, link, lowering, on_each, tensor
 from ottojax.machines.spectra import bosonic, ohmic, resonator
 from ottojax.machines.trajectories import Evolution, evolve
+from ottojax.status import Status
 
 __all__ = [
     "NUMBER",
@@ -19,6 +20,7 @@ __all__ = [
     "Bath",
     "Evolution",
     "Flows",
+    "Status",
     "Steps",
     "Stroke",
     "bosonic",

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.arguments.checks import Domain, common_dtype, is_traced
+from ottojax.compiler import stacks
+from ottojax.compiler.formula import Formula, trace
 from ottojax.machines.description import Bath, Steps, Stroke, dense, require_square, sequence
-from ottojax.numerics import stacks
-from ottojax.numerics.checks import Domain, common_dtype, is_traced
-from ottojax.numerics.formula import Formula, trace
 
 MAX_STROKE_LEVELS = 36  # a propagator takes some thirty products of the size that a steady state solves once
 SAME_TEMPERATURE = 8  # in roundings, so that 1 / 0.3 is 10 / 3

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.compiler import lapack
+from ottojax.compiler.products import apply, product
 from ottojax.machines.counting import Counting, Parts
-from ottojax.numerics import lapack
-from ottojax.numerics.products import apply, product
 
 ROUNDINGS = 2  # in each entry of a generator, and for each unit of its norm in a propagator
 SINGULAR = 0.02  # rounding times the condition number, past which there may be several steady states

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.products import product
+from ottojax.compiler.products import product
 
 
 def complex_dtype(real: np.dtype) -> np.dtype:

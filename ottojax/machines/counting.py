@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.products import product
+from ottojax.compiler.products import product
+from ottojax.numerics.algebra import exponential, matrices
 
 TINY = 9  # coordinates, so three levels
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ottojax.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, as_real, is_traced
-from ottojax.numerics.wrappers import unwrap
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, as_real, is_traced
+from ottojax.arguments.wrappers import unwrap
 
 MAX_LEVELS = 64  # the generator then has 4096² entries, and a steady state takes about 2 GB
 ABOVE_ZERO = Domain(0.0, math.inf, includes_upper=True)

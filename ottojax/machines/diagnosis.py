@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ottojax.arguments.checks import NON_NEGATIVE, is_traced
+from ottojax.compiler.formula import trace
 from ottojax.machines import equation
 from ottojax.machines.description import Bath, Steps, Stroke, hermitian, sequence
 from ottojax.machines.options import with_standard_promotion
-from ottojax.numerics.checks import NON_NEGATIVE, is_traced
-from ottojax.numerics.eigen import resolution
-from ottojax.numerics.formula import trace
+from ottojax.numerics.algebra.eigen import resolution
 
 SAMPLES = 33  # times in a stroke
 

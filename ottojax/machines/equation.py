@@ -15,17 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
+from ottojax.compiler import stacks
+from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.formula import Formula
+from ottojax.compiler.products import adjoint, product
 from ottojax.machines import coordinates
 from ottojax.machines.assembly import Contact, Stage
 from ottojax.machines.counting import Counting, Parts
 from ottojax.machines.description import is_hermitian
-from ottojax.numerics import stacks
-from ottojax.numerics.checks import NON_NEGATIVE, UP_TO_INFINITY
-from ottojax.numerics.eigen import eigh, mixing, resolution
-from ottojax.numerics.formula import Formula
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.products import adjoint, product
-from ottojax.numerics.special import by_precision
+from ottojax.numerics.algebra.eigen import eigh, mixing, resolution
+from ottojax.numerics.special.elementary import by_precision
 
 SMALL = 8  # up to so many levels, baths and strokes are worked side by side
 

@@ -6,10 +6,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.checks import choose, is_traced
+from ottojax.arguments.checks import choose, is_traced
+from ottojax.compiler.tuples import WithExtras
+from ottojax.status import Status
 
 
-class Flows(NamedTuple):
+def status_of(result: "Flows") -> object:
+    """For a result that was built from its fields alone. A tree of axes or shapes repeats `converged`."""
+    if not isinstance(result.converged, Array | np.ndarray | np.bool_ | bool):
+        return result.converged
+    return Status.first({"not converged": jnp.logical_not(result.converged)})
+
+
+def unknown_ratio(result: "Flows") -> object:
+    """Likewise."""
+    if not isinstance(result.converged, Array | np.ndarray | np.bool_ | bool):
+        return result.converged
+    return jnp.full(np.shape(result.converged), jnp.nan)
+
+
+class _Fields(NamedTuple):
+    state: Array
+    currents: dict[str, Array]
+    power: Array
+    entropy_rate: Array
+    converged: Array
+    error: Array
+    betas: dict[str, Array]
+    variances: dict[str, Array] | None = None
+    power_variance: Array | None = None
+
+
+class Flows(WithExtras, _Fields):  # type: ignore[misc]
     """A machine in its steady state or limit cycle. Currents are means over a cycle.
 
     Attributes:
@@ -22,17 +50,14 @@ class Flows(NamedTuple):
         betas: For each bath's name, its inverse temperature.
         variances: With `noise=True`, the variance that each bath's heat gains in unit time.
         power_variance: The same for the work.
+        status: Why it has not converged. This and the next are attributes, and no part of the tuple.
+        secular_ratio: The largest ratio of a bath's rate to the difference between two of its frequencies.
+            The secular equation needs it to be small.
     """
 
-    state: Array
-    currents: dict[str, Array]
-    power: Array
-    entropy_rate: Array
-    converged: Array
-    error: Array
-    betas: dict[str, Array]
-    variances: dict[str, Array] | None = None
-    power_variance: Array | None = None
+    status: Status
+    secular_ratio: Array
+    _extras = {"status": status_of, "secular_ratio": unknown_ratio}  # noqa: RUF012
 
     @property
     def efficiency(self) -> Array:

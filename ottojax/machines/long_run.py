@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.arguments.checks import POSITIVE, require_flag
+from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.loops import largest_in_batch
+from ottojax.compiler.products import adjoint, product
 from ottojax.machines import coordinates, equation, magnus
 from ottojax.machines.assembly import (
     Machine,
@@ -24,11 +28,7 @@ from ottojax.machines.diagnosis import explain_nan
 from ottojax.machines.flows import Flows
 from ottojax.machines.options import check_max_steps, check_tolerance, with_standard_promotion
 from ottojax.machines.propagators import Propagators, propagate, whole_cycle
-from ottojax.numerics.checks import POSITIVE, require_flag
-from ottojax.numerics.eigen import resolution
-from ottojax.numerics.fusion import jit_long
-from ottojax.numerics.loops import largest_in_batch
-from ottojax.numerics.products import adjoint, product
+from ottojax.numerics.algebra.eigen import resolution
 
 
 def steady_state(

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.compiler.fusion import stored
+from ottojax.compiler.loops import counted
 from ottojax.machines.assembly import Stage
 from ottojax.machines.counting import Counting, norm
 from ottojax.machines.equation import generator
-from ottojax.numerics.fusion import stored
-from ottojax.numerics.loops import counted
 
 PANELS = 4096  # the default limit for one stroke
 FEWEST_STEPS = 64  # in a stroke; a feature that falls between all their nodes is missed

@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ottojax.arguments.checks import is_traced, whole_number
 from ottojax.machines.description import dense
 from ottojax.machines.options import with_standard_promotion
-from ottojax.numerics.checks import is_traced, whole_number
 
 
 def _fixed(entries: Any) -> np.ndarray:

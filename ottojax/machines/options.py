@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ottojax.arguments.checks import Domain, is_traced, whole_number
 from ottojax.machines.assembly import Machine
 from ottojax.machines.description import scalar
-from ottojax.numerics.checks import Domain, is_traced, whole_number
 
 Result = TypeVar("Result")
 _TOLERANCES = Domain(0.0, 1.0)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.arguments.checks import NON_NEGATIVE
+from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.stacks import each
 from ottojax.machines import magnus
 from ottojax.machines.assembly import Machine, Stage
 from ottojax.machines.counting import Counting
 from ottojax.machines.equation import SMALL, generator
-from ottojax.numerics.checks import NON_NEGATIVE
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.stacks import each
 
 ATTEMPTS = 4
 

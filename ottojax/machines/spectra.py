@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE
 from ottojax.machines.description import ABOVE_ZERO, scalar
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE
 
 Spectrum = Callable[[Array], Any]
 

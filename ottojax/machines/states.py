@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ottojax.arguments.checks import is_traced
+from ottojax.arguments.wrappers import unwrap
 from ottojax.machines.coordinates import complex_dtype
 from ottojax.machines.description import dense
-from ottojax.numerics.checks import is_traced
-from ottojax.numerics.wrappers import unwrap
 
 
 def _as_matrix(state: Any) -> Any:

@@ -10,6 +10,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ottojax.arguments.checks import NON_NEGATIVE, as_real, require_flag
+from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.loops import counted, largest_in_batch
+from ottojax.compiler.products import product
 from ottojax.machines import coordinates, magnus
 from ottojax.machines.assembly import (
     Machine,
@@ -27,13 +32,8 @@ from ottojax.machines.equation import generator
 from ottojax.machines.options import check_max_steps, check_tolerance, with_standard_promotion
 from ottojax.machines.propagators import Propagators, propagate, whole_cycle
 from ottojax.machines.states import require_state
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.checks import NON_NEGATIVE, as_real, require_flag
-from ottojax.numerics.fusion import jit_long
-from ottojax.numerics.implicit import differentiated_as
-from ottojax.numerics.loops import counted, largest_in_batch
-from ottojax.numerics.products import product
-from ottojax.numerics.special import by_precision
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.special.elementary import by_precision
 
 
 class Evolution(NamedTuple):

@@ -1,1 +1,1 @@
-"""Special functions, root refinement, descent and implicit derivatives. Knows no physics."""
+"""Mathematics with no physics."""

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import optimize
 
 from ottojax import control, machines
+from ottojax.compiler.fusion import jit_long
 from ottojax.control.landscape import Landscape
 from ottojax.control.space import make_space
 from ottojax.figures.beyond import refrigerator as fridge
-from ottojax.numerics.fusion import jit_long
 from ottojax.plots import style
 
 # The objective, the steps, their duration, and the learner's result where the steps are its own.

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ottojax.dynamics import Hardware, build_model, limit_cycle, lorentzian
-from ottojax.numerics import bessel
+from ottojax.numerics.special import bessel
 from tests.dynamics import exact
 from tests.dynamics.cases import BETAS
 from tests.dynamics.exact import mp

@@ -12,9 +12,9 @@ import qutip
 from scipy import sparse
 
 from ottojax import machines
+from ottojax.compiler.formula import trace
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Steps, Stroke, evolve, limit_cycle, steady_state
 from ottojax.machines.assembly import assemble
-from ottojax.numerics.formula import trace
 from tests.machines.cases import N1, hermitian, rotated, unitary
 
 WAIT = Stroke(1.0, NUMBER)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from ottojax.numerics.exponential import expm1
+from ottojax.numerics.algebra.exponential import expm1
 
 RNG = np.random.default_rng(0)
 # Norms that need none, a few and many doublings, side by side in one batch.

@@ -4,7 +4,7 @@ import re
 import jax
 import numpy as np
 
-from ottojax.numerics import lapack
+from ottojax.compiler import lapack
 
 
 def test_a_batch_reaches_lapack_in_pieces_that_it_does_not_split():

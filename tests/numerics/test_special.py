@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ottojax.numerics.arcsinh import arcsinh_and_gap, atanh_gap
-from ottojax.numerics.roots import rough_power
-from ottojax.numerics.special import bose, coth_core, coth_terms, coth_terms_from
+from ottojax.numerics.optimisation.roots import rough_power
+from ottojax.numerics.special.arcsinh import arcsinh_and_gap, atanh_gap
+from ottojax.numerics.special.elementary import bose, coth_core, coth_terms, coth_terms_from
 from tests.reference import mp
 
 precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ottojax import machines
+from ottojax.compiler.batches import in_batches
 from ottojax.engines import four_stroke
 from ottojax.engines.cycle import ideal_cycle
 from ottojax.figures import labels
 from ottojax.figures.recipe import Columns, Recipe, converged
-from ottojax.numerics.batches import in_batches
-from ottojax.numerics.descent import Minimum, minimize
+from ottojax.numerics.optimisation.descent import Minimum, minimize
 from ottojax.plots import style
 
 GAPS, BETAS, TAUS = (5.0, 3.0), (0.1, 1.0), (20.0, 60.0)  # hot, then cold

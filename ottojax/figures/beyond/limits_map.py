@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ottojax import engines
+from ottojax.compiler.batches import in_batches
 from ottojax.engines.elasticity import sensitivity
 from ottojax.figures import labels
 from ottojax.figures.recipe import Columns, Recipe, subsample
 from ottojax.figures.solving import finite
-from ottojax.numerics.batches import in_batches
 from ottojax.plots import style
 
 # The ratio τ_c/τ_h, unlike κ, says which bath is the slower.

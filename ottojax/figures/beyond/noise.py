@@ -10,10 +10,10 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from ottojax import dynamics, engines, machines
+from ottojax.compiler.batches import in_batches
 from ottojax.figures import labels
 from ottojax.figures.recipe import Columns, Recipe, converged, subsample
 from ottojax.figures.solving import optimum
-from ottojax.numerics.batches import in_batches
 from ottojax.plots import style
 
 OMEGA_HOT, OMEGA_COLD = 5.0, 3.0  # with τ_h = τ_c = 1. Q depends on them only through βω

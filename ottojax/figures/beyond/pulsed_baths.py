@@ -14,10 +14,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ottojax import control, machines
+from ottojax.compiler.batches import in_batches
 from ottojax.figures.recipe import converged
-from ottojax.numerics import exponential, matrices
-from ottojax.numerics.batches import in_batches
-from ottojax.numerics.descent import minimize
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.optimisation.descent import minimize
 
 ABSENT = 1e-9  # a step that is this short, in radians of the drive, is left out
 BATCH = 64

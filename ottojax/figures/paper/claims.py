@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ottojax import engines
+from ottojax.compiler.batches import in_batches
 from ottojax.figures import poles
 from ottojax.figures.paper.measurements import (
     best_time,
@@ -17,7 +18,6 @@ from ottojax.figures.paper.measurements import (
     mirror_gap,
 )
 from ottojax.figures.solving import bisect
-from ottojax.numerics.batches import in_batches
 
 # A limit is taken at a finite point, so it is met to a few digits. An identity is met to rounding.
 LIMIT, ROUNDING = 1e-3, 1e-12

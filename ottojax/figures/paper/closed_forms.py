@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ottojax.compiler.batches import in_batches
 from ottojax.engines import floquet
 from ottojax.figures import labels, poles
 from ottojax.figures.recipe import Columns, Recipe
 from ottojax.figures.solving import optimum
-from ottojax.numerics.batches import in_batches
 from ottojax.plots import style
 
 # The branches beyond the eighth pole lie wholly above the frame.

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ottojax import engines
 from ottojax.figures.recipe import converged
 from ottojax.figures.solving import optimum
-from ottojax.numerics.descent import minimize
+from ottojax.numerics.optimisation.descent import minimize
 
 # The length of the cycle less s, then the time with the hot bath and with the cold one.
 _CYCLES: dict[str, Callable[..., tuple[Any, Any, Any]]] = {

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ottojax import engines
+from ottojax.compiler.batches import in_batches
 from ottojax.engines import always_on, floquet, four_stroke, on_off
 from ottojax.figures import labels, poles
 from ottojax.figures.recipe import Columns, Recipe
 from ottojax.figures.solving import Agreement, by_optax, optimum
-from ottojax.numerics.batches import in_batches
 from ottojax.plots import style
 
 _KAPPA = 1.0

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.arguments.checks import Domain, require_names
+from ottojax.compiler import programs
+from ottojax.compiler.fusion import jit_wide
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
 from ottojax.grids.kernel import LANES, Loader, Solver, partial_derivative
-from ottojax.grids.subjects import programs
 from ottojax.grids.subjects.fields import CONVERGED, Field, Part, chosen, parts_of, require_new
-from ottojax.numerics.checks import Domain, require_names
-from ottojax.numerics.fusion import jit_wide
 
 _BATCH_MEMORY = 2**27  # bytes of intermediate results, for the points that are computed at once
 _TILE_BYTES = 2**24  # of a tile's results

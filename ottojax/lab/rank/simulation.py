@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from ottojax import dynamics, engines
+from ottojax.compiler.batches import in_batches
+from ottojax.compiler.fusion import jit_quick
 from ottojax.lab.rank import cautions, hardware, regime, solvers
 from ottojax.lab.read.device import SIDES, Device, drive_key
 from ottojax.lab.si import constant
-from ottojax.numerics.batches import in_batches
-from ottojax.numerics.fusion import jit_quick
 
 _BATCH = 500  # times computed at once, so that every run shares one compilation
 _FEWEST, _MOST = 1000, 20_000  # times in a run

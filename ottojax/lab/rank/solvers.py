@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from ottojax import dynamics, engines
+from ottojax.compiler.batches import in_batches
+from ottojax.compiler.fusion import jit_quick
 from ottojax.engines.cycle import ideal_cycle
 from ottojax.lab.rank import hardware
 from ottojax.lab.rank.estimate import Estimate
 from ottojax.lab.rank.hardware import Values
 from ottojax.lab.read.device import SIDES, drive_key
 from ottojax.lab.si import constant
-from ottojax.numerics.batches import in_batches
-from ottojax.numerics.fusion import jit_quick
 
 Outputs = tuple[dict[str, Array], Array]  # named numbers, and whether they converged
 

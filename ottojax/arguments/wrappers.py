@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ottojax.numerics import units
+from ottojax.arguments import units
 
 _NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64})
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ottojax.numerics.fusion import div, exp, sqrt
+from ottojax.compiler.fusion import div, exp, sqrt
 
 # Below this x, x coth x − 1 comes from its series. Above, the closed form loses at most one digit.
 COTH_SERIES_LIMIT = 0.5

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from ottojax.numerics.fusion import div
-from ottojax.numerics.matrices import matmul
+from ottojax.compiler.fusion import div
+from ottojax.numerics.algebra.matrices import matmul
 
 Vector = list[Array]
 

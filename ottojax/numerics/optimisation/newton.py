@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ottojax.numerics.fusion import stored
-from ottojax.numerics.linear import Dense, Unrolled, Vector, dot, matrix_of
-from ottojax.numerics.special import by_precision, select
+from ottojax.compiler.fusion import stored
+from ottojax.numerics.algebra.linear import Dense, Unrolled, Vector, dot, matrix_of
+from ottojax.numerics.special.elementary import by_precision, select
 
 Point = Vector
 Objective = Callable[[Point], Array]

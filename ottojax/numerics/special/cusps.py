@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ottojax.numerics.checks import Domain
-from ottojax.numerics.fusion import inline
-from ottojax.numerics.implicit import Solver, differentiated_as, with_partials
-from ottojax.numerics.special import select
+from ottojax.arguments.checks import Domain
+from ottojax.compiler.derivatives import Solver, differentiated_as, with_partials
+from ottojax.compiler.fusion import inline
+from ottojax.numerics.special.elementary import select
 
 Table = Callable[..., Sequence[Sequence[Any]]]
 

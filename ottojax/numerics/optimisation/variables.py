@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.checks import NON_NEGATIVE, POSITIVE, Domain, as_real, common_dtype, is_traced
-from ottojax.numerics.linear import blocks
-from ottojax.numerics.newton import Box, Point
-from ottojax.numerics.wrappers import unwrap_problem
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, Domain, as_real, common_dtype, is_traced
+from ottojax.arguments.wrappers import unwrap_problem
+from ottojax.numerics.algebra.linear import blocks
+from ottojax.numerics.optimisation.newton import Box, Point
 
 _UPPER = Domain(0.0, math.inf, includes_upper=True)
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.numerics.fusion import in_blocks, stored
-from ottojax.numerics.implicit import chain
-from ottojax.numerics.linear import Unrolled
-from ottojax.numerics.newton import Expansion, Point, refine
+from ottojax.compiler.derivatives import chain
+from ottojax.compiler.fusion import in_blocks, stored
+from ottojax.numerics.algebra.linear import Unrolled
+from ottojax.numerics.optimisation.newton import Expansion, Point, refine
 
 # Called with the parameters and then the variables. Gives the value, and then its slope in each variable.
 Slopes = Callable[..., Sequence[Array]]

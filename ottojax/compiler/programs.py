@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ottojax.numerics.lapack import SPLIT_WORK
+from ottojax.compiler.lapack import SPLIT_WORK
 
 # Programs are inspected on this many points. A prime, so that an array's size shows if it grows with them.
 POINTS = 10_007

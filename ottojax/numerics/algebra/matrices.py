@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.numerics.loops import counted
+from ottojax.compiler.loops import counted
 
 Product = Callable[[Array, Array], Array]
 

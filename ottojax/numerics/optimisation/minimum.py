@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ottojax.numerics import newton
-from ottojax.numerics.linear import dot
-from ottojax.numerics.newton import Box, Objective, Point, Quadratic, Shape, largest, tolerance
-from ottojax.numerics.special import select
+from ottojax.numerics.algebra.linear import dot
+from ottojax.numerics.optimisation import newton
+from ottojax.numerics.optimisation.newton import Box, Objective, Point, Quadratic, Shape, largest, tolerance
+from ottojax.numerics.special.elementary import select
 
 EVALUATIONS_PER_VARIABLE = 50
 # The stationary point of (x − c)^p is p − 1 Newton steps away. Three pairs of looks go just past a cubic's,

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ottojax.numerics.fusion import div, sqrt
-from ottojax.numerics.special import NEAR, by_precision, horner
+from ottojax.compiler.fusion import div, sqrt
+from ottojax.numerics.special.elementary import NEAR, by_precision, horner
 
 # atanh(z)/z − 1 over z².
 _ATANH = [1 / (2 * n + 3) for n in range(16)]

@@ -9,7 +9,8 @@ from typing import Any
 
 from jax import Array
 
-from ottojax.numerics import fusion, special
+from ottojax.compiler import fusion
+from ottojax.numerics.special import elementary
 
 
 @dataclass(frozen=True)
@@ -46,23 +47,23 @@ class Conjugates:
         return self * Conjugates(other.even, -other.odd, self.mu) * fusion.div(1, norm)
 
     def exp(self) -> "Conjugates":
-        """The exponential, for odd² μ ≤ `special.NEAR`."""
+        """The exponential, for odd² μ ≤ `elementary.NEAR`."""
         d2 = self.odd**2 * self.mu
-        pair = Conjugates(1 + special.cosh_minus_one(d2), self.odd * special.sinhc(d2), self.mu)
+        pair = Conjugates(1 + elementary.cosh_minus_one(d2), self.odd * elementary.sinhc(d2), self.mu)
         return pair * fusion.exp(self.even)
 
     def where(self, condition: Array, other: "Conjugates") -> "Conjugates":
         """This pair where the condition holds, and the other elsewhere."""
-        even, odd = special.select(condition, (self.even, self.odd), (other.even, other.odd))
+        even, odd = elementary.select(condition, (self.even, self.odd), (other.even, other.odd))
         return Conjugates(even, odd, self.mu)
 
-    def coth_terms(self) -> special.CothTerms:
-        """`special.coth_terms` of two numbers that are within about a tenth of each other."""
-        small = self.even < special.COTH_SERIES_LIMIT
+    def coth_terms(self) -> elementary.CothTerms:
+        """`elementary.coth_terms` of two numbers that are within about a tenth of each other."""
+        small = self.even < elementary.COTH_SERIES_LIMIT
         low, high = (
             self.where(small, Conjugates(0, 0, self.mu)),
             self.where(~small, Conjugates(1, 0, self.mu)),
         )
-        series = special.coth_terms_small(low)
-        closed = special.coth_terms_large(high, (high * -2).exp())
-        return special.CothTerms(*(a.where(small, b) for a, b in zip(series, closed, strict=True)))
+        series = elementary.coth_terms_small(low)
+        closed = elementary.coth_terms_large(high, (high * -2).exp())
+        return elementary.CothTerms(*(a.where(small, b) for a, b in zip(series, closed, strict=True)))

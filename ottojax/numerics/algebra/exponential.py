@@ -15,9 +15,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from ottojax.numerics.loops import counted, largest_in_batch
-from ottojax.numerics.matrices import MAX_DOUBLINGS, Product, matmul
-from ottojax.numerics.special import by_precision
+from ottojax.compiler.loops import counted, largest_in_batch
+from ottojax.numerics.algebra.matrices import MAX_DOUBLINGS, Product, matmul
+from ottojax.numerics.special.elementary import by_precision
 
 # The series starts at a norm of 1/8 at most. These degrees then reach rounding even in an entry whose first
 # term is the third power.

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.numerics import lapack
-from ottojax.numerics.products import adjoint, product
-from ottojax.numerics.special import by_precision
+from ottojax.compiler import lapack
+from ottojax.compiler.products import adjoint, product
+from ottojax.numerics.special.elementary import by_precision
 
 
 def resolution(values: Array) -> Array:
