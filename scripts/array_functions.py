@@ -95,6 +95,7 @@ _OF_QUBITS: dict[str, Function] = {
         [machines.Stroke(t, lambda now: h + now * x, baths)]
     ),
     "evolve": lambda h, x, baths, t: machines.evolve([machines.Stroke(t, h, baths)], 3 * t, [0, 1]),
+    "observe": lambda h, x, baths, t: machines.observe(machines.Stroke(t, h, baths), [0, 1])[:2],
     "tensor": lambda h, x, baths, t: machines.tensor(h, x),
 }
 

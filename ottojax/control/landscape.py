@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from ottojax.compiler.fusion import many_loops
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.space import Space
-from ottojax.machines.options import with_standard_promotion
 
 FINE = 10.0  # what a unit of violation costs in a ranking; the polish then removes it
 DUAL_RATE = 0.05  # the part of a full update of the multipliers that each iteration takes

@@ -13,14 +13,12 @@ from jax import Array
 
 from ottojax import machines
 from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control import search
 from ottojax.control.landscape import Goal, Landscape
 from ottojax.control.polish import Polished, polish
 from ottojax.control.results import BestCycle
 from ottojax.control.space import Space
-from ottojax.machines import long_run, magnus
-from ottojax.machines.assembly import Machine, assemble, require_stroke_size
-from ottojax.machines.options import check_tolerance, with_standard_promotion
 
 Function = Callable[[machines.Flows], Any]
 
@@ -55,14 +53,14 @@ class Problem:
         )
 
         middle = space.from_box(np.full((space.steps, len(names) + 1), 0.5))
-        machine = self._machine(middle)
-        require_stroke_size(machine)
-        self._tolerance = float(check_tolerance(machine, None))
-        self._noise = self._needs_noise(machine) if noise is None else noise
-        self._check_outputs(machine, self._noise)
+        self._flows_like = jax.eval_shape(lambda cycle: self._flows(cycle, False, None), middle)
+        levels, baths = len(self._flows_like.state), len(self._flows_like.currents)
+        self._tolerance = 1e-8 if self._is_driven(middle) else 1e-9  # the defaults of limit_cycle
+        self._noise = self._needs_noise() if noise is None else noise
+        self._check_outputs(self._noise)
 
         # Some sixty copies of each step's propagator are alive at once.
-        each = 60 * 8 * machine.levels**4 * (len(machine.names) + 3 if self._noise else 1)
+        each = 60 * 8 * levels**4 * (baths + 3 if self._noise else 1)
         most = 32 if jax.default_backend() == "cpu" else search.WAVE
 
         def landscape(space: Space) -> Landscape:
@@ -73,11 +71,10 @@ class Problem:
 
         self.landscape = self.sketches = landscape(space)
         # Sketches get code of their own where it saves more than it takes to compile.
-        if (space.steps - search.SKETCH_STEPS) * machine.levels**3 > 300:
+        if (space.steps - search.SKETCH_STEPS) * levels**3 > 300:
             self.sketches = landscape(
                 space._replace(steps=search.SKETCH_STEPS, slew=np.inf * np.ones(len(names)))
             )
-        self._warm = pool.submit(self._solved_in_thread, middle)
 
     def goals(self, random: np.random.Generator) -> list[Goal]:
         """For each objective, the goal of maximising it. The scales are the spreads among random cycles."""
@@ -128,7 +125,6 @@ class Problem:
         cycle = polished.cycle
         if (self.space.leeway(cycle, np) < 0).any():
             cycle = self.space.smoothed(cycle)
-        self._warm.result()
         flows = self._solved(cycle)
         outputs = np.asarray(self._outputs(self.space, cycle, flows))
         feasible, steps = _allowed(goal, outputs), self._steps(cycle, np)
@@ -151,14 +147,24 @@ class Problem:
         return machines.Steps(self._stroke, cycle[:, -1], **controls)
 
     @with_standard_promotion
-    def _machine(self, cycle: Any) -> Machine:
-        return assemble(self._steps(cycle, jnp))
+    def _is_driven(self, cycle: np.ndarray) -> bool:
+        operators = []
 
-    def _flows(self, machine: Machine, noise: bool, tolerance: Any) -> machines.Flows:
-        return long_run.solve(machine, tolerance, noise, True, magnus.budget(machine.levels, None))
+        def read(cycle: Array) -> None:  # traced, since this cycle's own values may be bad ones
+            stroke = self._steps(cycle, jnp)[0]
+            operators.append(stroke.hamiltonian)
+            operators.extend(x for bath in stroke.baths for x in (bath.coupling, bath.hamiltonian))
+
+        jax.eval_shape(read, cycle)
+        return any(map(callable, operators))
+
+    @with_standard_promotion
+    def _flows(self, cycle: Array, noise: bool, tolerance: Any) -> machines.Flows:
+        steps = self._steps(cycle, jnp)
+        return machines.limit_cycle(steps, noise, tolerance=tolerance, varying_temperatures=True)
 
     def _measure(self, space: Space, cycle: Array, tolerance: Array) -> Array:
-        flows = self._flows(self._machine(cycle), self._noise, tolerance)
+        flows = self._flows(cycle, self._noise, tolerance)
         outputs = self._outputs(space, cycle, flows)
         # An optimiser would seek out wrong digits, so what has not converged has no value.
         return differentiated_as(jnp.where(flows.converged, outputs, jnp.nan), outputs)
@@ -176,22 +182,20 @@ class Problem:
         return jnp.concatenate([*values, space.leeway(jnp.asarray(cycle), jnp)])
 
     @with_standard_promotion
-    def _check_outputs(self, machine: Machine, noise: bool) -> None:
-        one, state = jnp.ones(()), jnp.eye(machine.levels, dtype=complex)
-        named = dict.fromkeys(machine.names, one)
-        flows = machines.Flows(state, named, one, one, one > 0, one, named)
-        flows = flows._replace(variances=named, power_variance=one) if noise else flows
+    def _check_outputs(self, noise: bool) -> None:
+        flows = self._flows_like
+        flows = flows._replace(variances=flows.currents, power_variance=flows.power) if noise else flows
         cycle = np.ones((self.space.steps, len(self._names) + 1))
         try:
             jax.eval_shape(lambda flows: self._outputs(self.space, cycle, flows), flows)
         except KeyError as error:
             raise ValueError(
-                f"there is no bath {error}; the baths are {', '.join(map(repr, machine.names))}"
+                f"there is no bath {error}; the baths are {', '.join(map(repr, flows.currents))}"
             ) from error
 
-    def _needs_noise(self, machine: Machine) -> bool:
+    def _needs_noise(self) -> bool:
         try:
-            self._check_outputs(machine, False)
+            self._check_outputs(False)
         except (TypeError, ValueError):
             return True
         return False
@@ -199,11 +203,6 @@ class Problem:
     @with_standard_promotion
     def _solved(self, cycle: np.ndarray) -> machines.Flows:
         return machines.limit_cycle(self._steps(cycle, np), self._noise, varying_temperatures=True)
-
-    def _solved_in_thread(self, cycle: np.ndarray) -> None:
-        """Compiles the last solve while the search compiles."""
-        with jax.enable_x64(True), contextlib.suppress(ValueError):
-            self._solved(cycle)
 
     def _explain_no_value(self, cycle: np.ndarray) -> None:
         with jax.enable_x64(True):

@@ -3,14 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ottojax import machines
-from ottojax.machines import equation
-from ottojax.machines.assembly import Machine, assemble
-from ottojax.machines.options import with_standard_promotion
+from ottojax.compiler.promotion import with_standard_promotion
 
 SAMPLES = 512  # in a period, and at least two in a step
 
@@ -36,10 +33,9 @@ class Profile(NamedTuple):
 
 
 @with_standard_promotion
-def profile(strokes: machines.Steps, state: np.ndarray) -> Profile:
+def profile(strokes: machines.Steps, state: Array) -> Profile:
     """Follow a limit cycle from its state at the start."""
-    machine = assemble(strokes)
-    durations = np.asarray(machine.durations)
+    durations = np.broadcast_to(strokes.durations, len(strokes))
     # A fixed number in all, so that cycles of one machine share compiled code.
     ends = np.cumsum(durations)
     inner = (np.arange(SAMPLES) + 0.5) * ends[-1] / SAMPLES
@@ -48,34 +44,13 @@ def profile(strokes: machines.Steps, state: np.ndarray) -> Profile:
     order = np.lexsort((times, steps))
     times, steps = times[order], steps[order]
     states = machines.evolve(strokes, times, state, varying_temperatures=True).states
-    contacts, populations = _observed(machine, steps, times - (ends - durations)[steps], states)
-    named = dict(zip(machine.names, np.asarray(contacts).T, strict=True))
-    return Profile(
-        times,
-        steps,
-        named,
-        np.asarray(populations),
-        any(b.hamiltonian is None for b in machine.groups[0].baths),
-    )
+    elapsed = times - (ends - durations)[steps]
 
+    def observe(sample: tuple[Array, Array, Array]) -> machines.Observables:
+        step, state, time = sample
+        return machines.observe(strokes[step], state, time)
 
-@jax.jit
-@with_standard_promotion
-def _observed(machine: Machine, steps: Array, elapsed: Array, states: Array) -> tuple[Array, Array]:
-    (group,) = machine.counted().groups
-
-    def at(item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        step, time, state = item
-        stage, contacts = jax.tree.map(lambda x: x[step], group), jnp.zeros(len(machine.names))
-        for bath in stage.baths:
-            seen = stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian
-            jumps = equation.transitions(equation.operator_at(seen, time), [bath], time)
-            rates = jnp.where(
-                np.eye(machine.levels, dtype=bool), 0, jumps.jump_rate * abs(jumps.coupling) ** 2
-            )
-            contacts += bath.account * rates.sum() * 2 / machine.levels
-        if (basis := equation.global_transitions(stage, time)) is not None:
-            state = equation.within(basis.vectors, state)
-        return contacts, jnp.diagonal(state).real
-
-    return jax.lax.map(at, (steps, elapsed, states))
+    seen = jax.lax.map(observe, (steps, states, elapsed))
+    names = dict.fromkeys(bath.name for bath in strokes[0].baths)  # JAX has sorted them
+    contacts = {name: np.asarray(seen.contacts[name]) for name in names}
+    return Profile(times, steps, contacts, np.asarray(seen.populations), bool(np.all(seen.eigenbasis)))

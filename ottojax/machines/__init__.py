@@ -7,6 +7,7 @@ under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
 from ottojax.machines.description import Bath, Steps, Stroke
 from ottojax.machines.flows import Flows
 from ottojax.machines.long_run import limit_cycle, steady_state
+from ottojax.machines.observables import Observables, observe
 from ottojax.machines.operators import NUMBER, SIGMA_X, SIGMA_Y, SIGMA_Z, link, lowering, on_each, tensor
 from ottojax.machines.spectra import bosonic, ohmic, resonator
 from ottojax.machines.trajectories import Evolution, evolve
@@ -20,6 +21,7 @@ __all__ = [
     "Bath",
     "Evolution",
     "Flows",
+    "Observables",
     "Status",
     "Steps",
     "Stroke",
@@ -28,6 +30,7 @@ __all__ = [
     "limit_cycle",
     "link",
     "lowering",
+    "observe",
     "ohmic",
     "on_each",
     "resonator",

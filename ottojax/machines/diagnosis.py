@@ -9,9 +9,9 @@ import numpy as np
 
 from ottojax.arguments.checks import NON_NEGATIVE, is_traced
 from ottojax.compiler.formula import trace
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines import equation
 from ottojax.machines.description import Bath, Steps, Stroke, hermitian, sequence
-from ottojax.machines.options import with_standard_promotion
 from ottojax.numerics.algebra.eigen import resolution
 
 SAMPLES = 33  # times in a stroke

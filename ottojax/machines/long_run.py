@@ -13,6 +13,7 @@ from ottojax.arguments.checks import POSITIVE, require_flag
 from ottojax.compiler.fusion import jit_long
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines import coordinates, equation, magnus
 from ottojax.machines.assembly import (
     Machine,
@@ -26,7 +27,7 @@ from ottojax.machines.counting import Counting
 from ottojax.machines.description import Stroke
 from ottojax.machines.diagnosis import explain_nan
 from ottojax.machines.flows import Flows
-from ottojax.machines.options import check_max_steps, check_tolerance, with_standard_promotion
+from ottojax.machines.options import check_max_steps, check_tolerance
 from ottojax.machines.propagators import Propagators, propagate, whole_cycle
 from ottojax.numerics.algebra.eigen import resolution
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import is_traced, whole_number
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.description import dense
-from ottojax.machines.options import with_standard_promotion
 
 
 def _fixed(entries: Any) -> np.ndarray:

@@ -1,8 +1,6 @@
-"""What the solvers share: their options, and the rules under which they are traced."""
+"""The options that the solvers share."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,6 @@ from ottojax.arguments.checks import Domain, is_traced, whole_number
 from ottojax.machines.assembly import Machine
 from ottojax.machines.description import scalar
 
-Result = TypeVar("Result")
 _TOLERANCES = Domain(0.0, 1.0)
 
 
@@ -30,14 +27,3 @@ def check_tolerance(machine: Machine, tolerance: Any) -> Any:
 def check_max_steps(max_steps: Any) -> int | None:
     """A positive whole number, or None."""
     return None if max_steps is None else whole_number("max_steps", max_steps, 1)
-
-
-def with_standard_promotion(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Real and complex matrices mix freely here, whatever rules the user has set for their own code."""
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Result:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            return function(*args, **kwargs)
-
-    return call

@@ -15,6 +15,7 @@ from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.fusion import jit_long
 from ottojax.compiler.loops import counted, largest_in_batch
 from ottojax.compiler.products import product
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines import coordinates, magnus
 from ottojax.machines.assembly import (
     Machine,
@@ -29,7 +30,7 @@ from ottojax.machines.counting import Counting, norm
 from ottojax.machines.description import ABOVE_ZERO
 from ottojax.machines.diagnosis import explain_nan
 from ottojax.machines.equation import generator
-from ottojax.machines.options import check_max_steps, check_tolerance, with_standard_promotion
+from ottojax.machines.options import check_max_steps, check_tolerance
 from ottojax.machines.propagators import Propagators, propagate, whole_cycle
 from ottojax.machines.states import require_state
 from ottojax.numerics.algebra import exponential, matrices

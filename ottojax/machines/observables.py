@@ -1,0 +1,70 @@
+"""What a machine looks like at one instant: its populations, and how strongly each bath acts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float
+
+from ottojax.arguments.checks import NON_NEGATIVE
+from ottojax.compiler.promotion import with_standard_promotion
+from ottojax.machines import equation
+from ottojax.machines.assembly import assemble
+from ottojax.machines.description import Stroke, scalar
+from ottojax.machines.states import require_state
+
+
+class Observables(NamedTuple):
+    r"""A machine at one instant.
+
+    Attributes:
+        populations: Of each level.
+        contacts: For each bath's name, the rate of its jumps between different levels, up and down together,
+            over half the number of levels: $\frac 2 d \sum_{a \ne c} \gamma(\omega_{ac}) |A_{ac}|^2$. For a
+            qubit that is 1/T₁.
+        eigenbasis: Whether the levels are the Hamiltonian's at this instant, in rising order, as they are if
+            a bath is global. Otherwise they are those of the basis that it is written in.
+    """
+
+    populations: Float[Array, " levels"]
+    contacts: dict[str, Float[Array, ""]]
+    eigenbasis: bool
+
+
+@with_standard_promotion
+def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observables:
+    """The populations of a state, and each bath's contact rate, at one instant of a stroke.
+
+    Args:
+        stroke: One `Stroke`.
+        state: A ket or density matrix, as an array or a QuTiP object.
+        time: Since the stroke began. It matters only if the stroke depends on time.
+
+    Examples:
+        >>> bath = machines.Bath("cold", 1.0, machines.SIGMA_Z, 0.25)
+        >>> seen = machines.observe(machines.Stroke(1.0, machines.SIGMA_X, [bath]), [1, 0])
+        >>> print(seen.populations.round(4), f"{seen.contacts['cold']:.4f}")
+        [0.5 0.5] 0.2500
+    """
+    if not isinstance(stroke, Stroke) or np.ndim(stroke.duration):
+        raise ValueError("stroke must be one Stroke; take it from a cycle by its index, or use jax.vmap")
+    machine = assemble(stroke)
+    density = require_state(state, machine.levels, machine.dtype)
+    now = NON_NEGATIVE.spoil(jnp.asarray(scalar("time", time, NON_NEGATIVE), machine.dtype))
+    stage = jax.tree.map(lambda x: x[0], machine.counted().groups[0])
+
+    contacts = jnp.zeros(len(machine.names), machine.dtype)
+    for bath in stage.baths:
+        seen = stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian
+        jumps = equation.transitions(equation.operator_at(seen, now), [bath], now)
+        rates = jumps.jump_rate * abs(jumps.coupling) ** 2
+        between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, rates).sum()
+        contacts += bath.account * between_levels * 2 / machine.levels
+
+    basis = equation.global_transitions(stage, now)
+    if basis is not None:
+        density = equation.within(basis.vectors, density)
+    named = dict(zip(machine.names, contacts, strict=True))
+    return Observables(jnp.diagonal(density).real, named, basis is not None)
