@@ -1,10 +1,9 @@
 """From a user's strokes to arrays alone, with like strokes stacked, which is what gets compiled."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments.checks import Domain, common_dtype, is_traced
+from ottojax.arguments.functions import evaluate
+from ottojax.arguments.operators import Dims, TensorStructure, require_square
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
-from ottojax.machines.description import Bath, Steps, Stroke, dense, require_square, sequence
+from ottojax.machines.description import Bath, Steps, Stroke, sequence, stated_dims
 
 MAX_STROKE_LEVELS = 36  # a propagator takes some thirty products of the size that a steady state solves once
 SAME_TEMPERATURE = 8  # in roundings, so that 1 / 0.3 is 10 / 3
@@ -49,6 +50,7 @@ class Stage(NamedTuple):
     jax.tree_util.register_dataclass,
     data_fields=["groups", "order"],
     meta_fields=["names", "levels", "dtype"],
+    drop_fields=["structure"],
 )
 @dataclasses.dataclass(frozen=True)
 class Machine:
@@ -60,6 +62,7 @@ class Machine:
         names: Of the baths.
         levels: The size of the matrices.
         dtype: The real type to compute in.
+        structure: The dims that its operators state, to check a state against. None in compiled code.
     """
 
     groups: tuple[Stage, ...]
@@ -67,6 +70,7 @@ class Machine:
     names: tuple[str, ...]
     levels: int
     dtype: np.dtype
+    structure: TensorStructure | None = None
 
     def in_order(self, parts: list[Array]) -> Array:
         """One array for each group, joined in the order of the cycle."""
@@ -106,7 +110,9 @@ def assemble(strokes: Any) -> Machine:
     items = sequence("strokes", strokes, Stroke, Steps)
     if not items:
         raise ValueError("strokes is empty")
-    stages = [reader.read(item) for item in items]
+    stages = [
+        reader.read(item, f" in strokes[{i}]" if len(items) > 1 else "") for i, item in enumerate(items)
+    ]
     counts = [math.prod(np.shape(stage.duration)) for stage in stages]
     starts, groups, positions = np.cumsum([0, *counts]), [], []
     for members in stacks.alike(stages):
@@ -116,7 +122,9 @@ def assemble(strokes: Any) -> Machine:
         groups.append(group)
         positions += [np.arange(starts[i], starts[i + 1]) for i in members]
     order = np.argsort(np.concatenate(positions))
-    return Machine(tuple(groups), order, tuple(reader.names), reader.levels, common_dtype(reader.types))
+    return Machine(
+        tuple(groups), order, tuple(reader.names), reader.levels, common_dtype(reader.types), reader.structure
+    )
 
 
 def require_stroke_size(machine: Machine) -> None:
@@ -149,25 +157,26 @@ def require_temperatures(machine: Machine) -> None:
 
 
 class _Reader:
-    """Reads strokes, and notes their baths' names, their size and their precision."""
+    """Reads strokes, and notes their baths' names, their size, their dims and their precision."""
 
     def __init__(self) -> None:
         self.names: dict[str, int] = {}
         self.levels = 0
         self.types: list[Any] = []
-        self._formulas: dict[int, tuple[Any, Formula]] = {}
+        self.structure = TensorStructure()
+        self._place = ""
+        self._formulas: dict[int, tuple[Any, Formula, Dims]] = {}
 
-    def read(self, item: Stroke | Steps) -> Stage:
+    def read(self, item: Stroke | Steps, place: str) -> Stage:
+        self._place = place
         if isinstance(item, Steps):
-            arguments = " and, by name, ".join(filter(None, ["a duration", ", ".join(item.controls)]))
-            with _written_for_jax("the stroke function", arguments):
-                return jax.vmap(lambda i: self._stage(item[i]))(np.arange(len(item)))
+            return jax.vmap(lambda i: self._stage(item[i]))(np.arange(len(item)))
         if np.ndim(item.duration) > 1:
             raise ValueError("strokes holds a batch of cycles; map over it with jax.vmap")
         return jax.vmap(self._stage)(item) if np.ndim(item.duration) else self._stage(item)
 
     def _stage(self, stroke: Stroke) -> Stage:
-        hamiltonian = self._operator("the hamiltonian", stroke.hamiltonian)
+        hamiltonian = self._operator("the hamiltonian", stroke, "hamiltonian")
         return Stage(
             self._number("duration", stroke.duration), hamiltonian, tuple(map(self._bath, stroke.baths))
         )
@@ -177,9 +186,11 @@ class _Reader:
         return Contact(
             self.names.setdefault(bath.name, len(self.names)),
             self._number(f"beta {of}", bath.beta),
-            self._operator(f"the coupling {of}", bath.coupling),
+            self._operator(f"the coupling {of}", bath, "coupling"),
             self._number(f"the rate {of}", bath.rate),
-            None if bath.hamiltonian is None else self._operator(f"the hamiltonian {of}", bath.hamiltonian),
+            None
+            if bath.hamiltonian is None
+            else self._operator(f"the hamiltonian {of}", bath, "hamiltonian"),
         )
 
     def _number(self, name: str, value: Any) -> Any:
@@ -188,8 +199,11 @@ class _Reader:
             raise ValueError(f"{name} must be one real number, not {like.dtype} of shape {like.shape}")
         return value
 
-    def _operator(self, name: str, value: Any) -> Any:
-        value, like = self._traced(name, value)
+    def _operator(self, name: str, owner: Bath | Stroke, field: str) -> Any:
+        given = getattr(owner, field)
+        value, like = self._traced(name, given)
+        dims = self._formulas[id(given)][2] if callable(given) else stated_dims(owner, field)
+        self.structure.require(name + self._place, dims)
         require_square(name, like.shape)
         self.levels = self.levels or like.shape[0]
         if like.shape[0] != self.levels:
@@ -201,7 +215,7 @@ class _Reader:
         like = value
         if callable(value):
             if id(value) not in self._formulas:
-                self._formulas[id(value)] = value, _trace(name, value)  # kept alive, or its id could return
+                self._formulas[id(value)] = value, *_trace(name, value)  # kept alive, or its id could return
             value = self._formulas[id(value)][1]
             (like,) = value.types
         if hasattr(like, "dtype") and jnp.issubdtype(like.dtype, jnp.inexact):
@@ -210,19 +224,14 @@ class _Reader:
         return value, like
 
 
-def _trace(name: str, function: Callable[[Any], Any]) -> Formula:
-    with _written_for_jax(name, "one number"):
-        # A Python number, so that the function's own numbers set its precision.
-        return trace(lambda x: jnp.asarray(dense(function(x))), 1.0)
+def _trace(name: str, function: Callable[[Any], Any]) -> tuple[Formula, Dims]:
+    """The function as a formula, and the tensor structure of what it returns."""
+    stated: list[Dims] = []
 
+    def numbers(x: Array) -> Array:
+        value, dims = evaluate(name, function, x)
+        stated.append(dims)
+        return value
 
-@contextlib.contextmanager
-def _written_for_jax(name: str, arguments: str) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(
-            f"{name} could not be evaluated by JAX. It must take {arguments}, and use jax.numpy in place of "
-            "numpy or math, jnp.where in place of if, and .full() of a QuTiP object. "
-            f"The cause: {str(error).splitlines()[0]}"
-        ) from error
+    # A Python number, so that the function's own numbers set its precision.
+    return trace(numbers, 1.0), stated[0]

@@ -1,5 +1,6 @@
 """What a user writes down: baths and strokes. Concrete values are checked here, as they are given."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -10,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, as_real, is_traced
-from ottojax.arguments.wrappers import unwrap
+from ottojax.arguments.functions import written_for_jax
+from ottojax.arguments.operators import Dims, Matrix, dims_of, hermitian, is_function
 
-MAX_LEVELS = 64  # the generator then has 4096² entries, and a steady state takes about 2 GB
 ABOVE_ZERO = Domain(0.0, math.inf, includes_upper=True)
 
 Class = TypeVar("Class", bound=type)
+# For each operator that came with a tensor structure: its field, the array that it became, and its dims.
+StatedDims = tuple[tuple[str, Matrix, Dims], ...]
 
 
 def _pytree(cls: Class) -> Class:
-    """Numbers are leaves. Names and plain functions are structure, and JAX's copies skip the checks."""
+    """Numbers are leaves. Names, dims and plain functions are structure, and JAX's copies skip the checks."""
     names = [field.name for field in dataclasses.fields(cls)]
 
     def is_structure(value: Any) -> bool:
@@ -30,12 +33,14 @@ def _pytree(cls: Class) -> Class:
         leaves = [
             (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names if name not in fixed
         ]
-        return leaves, tuple(fixed.items())
+        dims = tuple((field, dims) for field, _, dims in self._dims)
+        return leaves, (tuple(fixed.items()), dims)
 
-    def unflatten(fixed: Any, leaves: Any) -> Any:
+    def unflatten(structure: Any, leaves: Any) -> Any:
         self: Any = object.__new__(cls)
-        fixed = dict(fixed)
+        fixed, dims = dict(structure[0]), structure[1]
         vars(self).update(fixed, **dict(zip((n for n in names if n not in fixed), leaves, strict=True)))
+        vars(self)["_dims"] = tuple((field, getattr(self, field), sizes) for field, sizes in dims)
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -70,18 +75,19 @@ class Bath:
     coupling: Any
     rate: Any
     hamiltonian: Any = None
+    _: dataclasses.KW_ONLY
+    _dims: dataclasses.InitVar[StatedDims] = ()
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _dims: StatedDims) -> None:
         if not isinstance(self.name, str):
             raise ValueError(f"a bath's name must be text, not {self.name!r}")
         of = f"of bath {self.name!r}"
         vars(self).update(
             beta=scalar(f"beta {of}", self.beta, UP_TO_INFINITY),
-            coupling=_operator(f"the coupling {of}", self.coupling),
             rate=self.rate if callable(self.rate) else scalar(f"the rate {of}", self.rate, NON_NEGATIVE),
         )
-        if self.hamiltonian is not None:
-            vars(self).update(hamiltonian=_operator(f"the hamiltonian {of}", self.hamiltonian))
+        local = {} if self.hamiltonian is None else {"hamiltonian": f"the hamiltonian {of}"}
+        _read_operators(self, _dims, coupling=f"the coupling {of}", **local)
 
 
 @_pytree
@@ -102,13 +108,15 @@ class Stroke:
     duration: Any
     hamiltonian: Any
     baths: Any = ()
+    _: dataclasses.KW_ONLY
+    _dims: dataclasses.InitVar[StatedDims] = ()
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _dims: StatedDims) -> None:
         vars(self).update(
             duration=scalar("duration", self.duration, UP_TO_INFINITY),
-            hamiltonian=_operator("the hamiltonian", self.hamiltonian),
             baths=sequence("baths", self.baths, Bath),
         )
+        _read_operators(self, _dims, hamiltonian="the hamiltonian")
 
 
 class Steps:
@@ -149,7 +157,14 @@ class Steps:
             lambda x: (x if is_traced(x) else library.asarray(x))[index] if np.ndim(x) else x,
             (self.durations, self.controls),
         )
-        if not isinstance(stroke := self.stroke(duration, **controls), Stroke):
+        arguments = " and, by name, ".join(filter(None, ["a duration", ", ".join(controls)]))
+        with (
+            written_for_jax("the stroke function", arguments)
+            if is_traced(index)
+            else contextlib.nullcontext()
+        ):
+            stroke = self.stroke(duration, **controls)
+        if not isinstance(stroke, Stroke):
             raise ValueError(f"the stroke function gave {type(stroke).__name__}, not a Stroke")
         return stroke
 
@@ -178,59 +193,21 @@ def scalar(name: str, value: Any, domain: Domain) -> Any:
     return value
 
 
-def _operator(name: str, value: Any) -> Any:
-    if isinstance(value, list) and any(isinstance(term, list) and any(map(callable, term)) for term in value):
-        raise ValueError(
-            f"{name} is a list of terms; write it as one function, like lambda t: H0 + f(t) * H1"
-        )
-    return value if callable(value) and not hasattr(value, "full") else hermitian(name, value)
+def _read_operators(self: Bath | Stroke, earlier: StatedDims, **names: str) -> None:
+    """Check the operators in these fields, which have these names in messages, and note their dims."""
+    stated = []
+    for field, name in names.items():
+        given = getattr(self, field)
+        if is_function(name, given):
+            continue
+        matrix = vars(self)[field] = hermitian(name, given)
+        # `dataclasses.replace` hands back the arrays that it does not change, and these keep their dims.
+        kept = next((dims for _, array, dims in earlier if array is given), ())
+        if dims := dims_of(name, given) or kept:
+            stated.append((field, matrix, dims))
+    vars(self)["_dims"] = tuple(stated)
 
 
-def dense(value: Any) -> Any:
-    """A QuTiP object or a sparse matrix as an array."""
-    for method in ("full", "toarray", "to_jax"):
-        if hasattr(value, method):
-            return getattr(value, method)()
-    return value
-
-
-def require_square(name: str, shape: tuple[int, ...]) -> None:
-    """Raise ValueError unless this is the shape of an operator that is small enough."""
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2:
-        hint = "; use jax.vmap for a grid" if len(shape) > 2 else ""
-        raise ValueError(f"{name} has shape {shape}, but must be a square matrix, 2 x 2 or more{hint}")
-    if shape[0] > MAX_LEVELS:
-        raise ValueError(f"{name} has {shape[0]} levels, but the limit is {MAX_LEVELS}")
-
-
-def is_hermitian(matrix: Any) -> Any:
-    """To within the rounding of a change of basis."""
-    single = matrix.dtype in (np.float32, np.complex64)
-    return abs(matrix - matrix.conj().T).max() <= (1e-5 if single else 1e-12) * abs(matrix).max()
-
-
-def hermitian(name: str, value: Any) -> Any:
-    """A Hermitian matrix as an array."""
-    if hasattr(value, "shape"):
-        require_square(name, tuple(value.shape))  # before a sparse matrix is filled in
-    value = unwrap(name, dense(value))
-    try:
-        matrix = jnp.asarray(value) if is_traced(value) else np.array(value)
-    except ValueError:
-        raise ValueError(f"{name} is not a matrix: its rows differ in length") from None
-    if not jnp.issubdtype(matrix.dtype, jnp.number):
-        raise ValueError(f"{name} must hold numbers, not {matrix.dtype}")
-    require_square(name, matrix.shape)
-    if is_traced(matrix) or np.isnan(matrix).any():
-        return matrix
-    if np.isinf(matrix).any():
-        raise ValueError(f"{name} has an infinite entry")
-    if not is_hermitian(matrix):
-        i, j = np.unravel_index(abs(matrix - matrix.conj().T).argmax(), matrix.shape)
-        found = f"entry [{i}, {j}] is {matrix[i, j]}" + (
-            f" and [{j}, {i}] is {matrix[j, i]}" if i != j else ""
-        )
-        raise ValueError(f"{name} is not Hermitian: {found}")
-    if (matrix != matrix.conj().T).any():  # or float32's rounding would fail the check of a float64 machine
-        matrix = (matrix + matrix.conj().T) / 2
-    return matrix if matrix.imag.any() else matrix.real  # real arithmetic is quicker
+def stated_dims(owner: Bath | Stroke, field: str) -> Dims:
+    """The tensor structure that the operator in this field came with, if it is a matrix."""
+    return next((dims for name, _, dims in vars(owner).get("_dims", ()) if name == field), ())

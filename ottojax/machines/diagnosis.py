@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import NON_NEGATIVE, is_traced
+from ottojax.arguments.functions import evaluate
+from ottojax.arguments.operators import Matrix, hermitian
 from ottojax.compiler.formula import trace
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines import equation
-from ottojax.machines.description import Bath, Steps, Stroke, hermitian, sequence
+from ottojax.machines.description import Bath, Steps, Stroke, sequence
 from ottojax.numerics.algebra.eigen import resolution
 
 SAMPLES = 33  # times in a stroke
@@ -45,13 +47,13 @@ def _singly(strokes: Any) -> Iterator[Stroke]:
             yield item
 
 
-def _at(name: str, operator: Any, time: float) -> np.ndarray:
+def _at(name: str, operator: Any, time: float) -> Matrix:
     if callable(operator):
         return hermitian(f"{name} at t = {time:g}", operator(jnp.asarray(float(time))))
     return hermitian(name, operator)
 
 
-def _check_bath(bath: Bath, own: np.ndarray, time: float) -> None:
+def _check_bath(bath: Bath, own: Matrix, time: float) -> None:
     of = f"of bath {bath.name!r}"
     seen = own if bath.hamiltonian is None else _at(f"the hamiltonian {of}", bath.hamiltonian, time)
     coupling = _at(f"the coupling {of}", bath.coupling, time)
@@ -60,7 +62,7 @@ def _check_bath(bath: Bath, own: np.ndarray, time: float) -> None:
     energies, vectors = jnp.linalg.eigh(jnp.asarray(1.0 * seen))
     omega = abs(energies[:, None] - energies[None, :])
     omega = jnp.where(omega <= resolution(energies), 0, omega)
-    rates = equation.spectrum(trace(lambda x: jnp.asarray(bath.rate(x)), 1.0), omega)
+    rates = equation.spectrum(trace(lambda x: evaluate(f"the rate {of}", bath.rate, x)[0], 1.0), omega)
     needed = np.asarray(equation.is_coupled(vectors.conj().T @ coupling @ vectors))
     for frequency, rate in zip(np.asarray(omega)[needed], np.asarray(rates)[needed], strict=True):
         if frequency == 0 and np.isposinf(rate) and not np.isnan(rates).all():

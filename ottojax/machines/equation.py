@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
+from ottojax.arguments.operators import is_hermitian
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula
@@ -23,7 +24,6 @@ from ottojax.compiler.products import adjoint, product
 from ottojax.machines import coordinates
 from ottojax.machines.assembly import Contact, Stage
 from ottojax.machines.counting import Counting, Parts
-from ottojax.machines.description import is_hermitian
 from ottojax.numerics.algebra.eigen import eigh, mixing, resolution
 from ottojax.numerics.special.elementary import by_precision
 

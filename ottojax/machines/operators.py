@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import is_traced, whole_number
+from ottojax.arguments.operators import as_array
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines.description import dense
 
 
 def _fixed(entries: Any) -> np.ndarray:
@@ -57,17 +57,36 @@ def link(levels: int, one: int, other: int) -> np.ndarray:
 def tensor(*factors: Any) -> Any:
     """The tensor product. A whole number stands for the identity on so many levels.
 
+    The factors are given one by one, or as one list.
+
     Examples:
         >>> print(np.diag(machines.tensor(machines.NUMBER, 3)))
         [0. 0. 0. 1. 1. 1.]
     """
-    library = jnp if is_traced(factors) else np
+    if len(factors) == 1 and _holds_factors(factors[0]):
+        factors = tuple(factors[0])
+    if not factors:
+        raise ValueError("tensor needs at least one factor")
     matrices = [
-        np.eye(whole_number("a factor", x, 1), dtype=bool) if isinstance(x, int | np.integer) else dense(x)
+        np.eye(whole_number("a factor", x, 1), dtype=bool)
+        if isinstance(x, int | np.integer)
+        else as_array("a factor", x)
         for x in factors
     ]
+    library = jnp if is_traced(matrices) else np
     product = functools.reduce(library.kron, map(library.asarray, matrices))
     return product.astype(float) if product.dtype == bool else product
+
+
+def _holds_factors(value: object) -> bool:
+    """Whether this is a list of operators or kets. A list of numbers, or of rows of them, is one factor."""
+
+    def is_factor(item: object) -> bool:
+        if isinstance(item, list | tuple):
+            return any(isinstance(row, list | tuple) or getattr(row, "shape", ()) for row in item)
+        return bool(getattr(item, "shape", ()))
+
+    return isinstance(value, list | tuple) and (not value or any(map(is_factor, value)))
 
 
 def on_each(operator: Any, count: int) -> list[Any]:
@@ -78,7 +97,7 @@ def on_each(operator: Any, count: int) -> list[Any]:
         >>> print(np.diag(n1 + n2))
         [0. 1. 1. 2.]
     """
-    levels = len(operator := dense(operator))
+    levels = len(operator := as_array("operator", operator))
     return [
         tensor(levels**i, operator, levels ** (count - 1 - i)) for i in range(whole_number("count", count, 1))
     ]

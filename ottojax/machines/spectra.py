@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE
+from ottojax.arguments.wrappers import unwrap
 from ottojax.machines.description import ABOVE_ZERO, scalar
 
 Spectrum = Callable[[Array], Any]
@@ -60,7 +61,8 @@ def _flat(height: Array, omega: Array) -> Array:
 
 def _bosonic(density: Spectrum, beta: Array, omega: Array) -> Array:
     frozen = jnp.isinf(beta)
-    return density(omega) / jnp.where(frozen, 1, jnp.tanh(jnp.where(frozen, 1, beta) * omega / 2))
+    tanh = jnp.where(frozen, 1, jnp.tanh(jnp.where(frozen, 1, beta) * omega / 2))
+    return unwrap("density", density(omega)) / tanh
 
 
 def _ohmic(strength: Array, cutoff: Array, omega: Array) -> Array:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import is_traced
-from ottojax.arguments.wrappers import unwrap
+from ottojax.arguments.operators import TensorStructure, as_array, dims_of
 from ottojax.machines.coordinates import complex_dtype
-from ottojax.machines.description import dense
 
 
 def _as_matrix(state: Any) -> Any:
@@ -25,11 +24,11 @@ def _faults(rho: Any, library: Any) -> dict[str, Any]:
     }
 
 
-def require_state(initial: Any, size: int, dtype: np.dtype) -> Any:
+def require_state(initial: Any, size: int, dtype: np.dtype, structure: TensorStructure | None = None) -> Any:
     """A ket or density matrix, as an array or a QuTiP object, as a density matrix."""
-    traced = is_traced(initial)
-    initial = unwrap("initial", dense(initial))
-    state = (jnp if traced else np).asarray(initial)
+    (structure or TensorStructure()).require("initial", dims_of("initial", initial))
+    state = as_array("initial", initial)
+    traced = is_traced(state)
     if state.dtype.kind not in "iufc" or state.shape not in ((size,), (size, 1), (size, size)):
         raise ValueError(
             f"initial must be a ket of length {size} or a {size} x {size} density matrix, "

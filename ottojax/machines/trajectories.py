@@ -94,7 +94,7 @@ def evolve(
     require_period(machine, ABOVE_ZERO)
     times = as_real("times", times)
     NON_NEGATIVE.require("times", times)
-    state = require_state(initial, machine.levels, machine.dtype)
+    state = require_state(initial, machine.levels, machine.dtype, machine.structure)
     budget = magnus.budget(machine.levels, check_max_steps(max_steps))
     result = _evolve(machine, times.astype(machine.dtype), state, check_tolerance(machine, tolerance), budget)
     explain_nan(result.states, strokes)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments.checks import Domain, require_names
+from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler import programs
 from ottojax.compiler.fusion import jit_wide
 from ottojax.engines.description import Variable
@@ -182,7 +183,8 @@ def _by_position(function: Callable[..., Any], axes: tuple[str, ...]) -> tuple[l
     def call(*values: Array) -> Any:
         given = dict(zip(names, values, strict=True))
         leading = [given.pop(p.name, p.default) for p in named if p.kind == p.POSITIONAL_ONLY]
-        result = function(*leading, **given)
+        with explaining_foreign_objects("the function"):
+            result = function(*leading, **given)
         for path, leaf in jax.tree.leaves_with_path(result):
             is_number = isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex)
             if not is_number or not (

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.algebra.linear import matrix_of
@@ -147,7 +148,8 @@ def minimize(
 
     @jax.jit  # so that the objective is traced once
     def scalar(x: Point) -> Array:
-        value = jnp.asarray(objective(variables.pack(x), *args))
+        with explaining_foreign_objects("the objective"):
+            value = jnp.asarray(objective(variables.pack(x), *args))
         if value.size != 1 or jnp.iscomplexobj(value):
             raise ValueError(
                 f"the objective must return one real number, not {value.dtype}{list(value.shape)}"
