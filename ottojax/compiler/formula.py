@@ -4,22 +4,28 @@ Two functions that differ only in their numbers then share compiled code, and ca
 over. A cache keyed on the function itself would do neither, and would miss changes to its globals.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend import core, linear_util
+from jax.extend import core
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+from ottojax.compiler.jaxprs import Atom
+from ottojax.compiler.keys import Key, key_of
+from ottojax.compiler.tracing import Example, afresh, snapshot
 
 
 @dataclass(frozen=True)
 class Program:
     """The operations of a function. Two are equal if they compute the same from the same leaves."""
 
-    key: Hashable
-    jaxpr: Any = field(compare=False, repr=False)
-    results: Any = field(compare=False, repr=False)
+    key: Key = field(repr=False)
+    jaxpr: core.Jaxpr = field(compare=False, repr=False)
+    results: PyTreeDef
 
 
 @jax.tree_util.register_dataclass
@@ -27,68 +33,46 @@ class Program:
 class Formula:
     """A traced function. Call it with arguments of the shapes that it was traced with."""
 
-    numbers: list[Any]
+    numbers: list[ArrayLike]
     program: Program = field(metadata={"static": True})
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: ArrayLike) -> PyTree:
         jaxpr = self.program.jaxpr
-        given = zip([*self.numbers, *arguments], jaxpr.invars, strict=True)
-        values = jax.core.eval_jaxpr(jaxpr, [], *(jax.numpy.asarray(x, v.aval.dtype) for x, v in given))
+        given = zip([*self.numbers, *arguments], self._types(jaxpr.invars), strict=True)
+        values = jax.core.eval_jaxpr(jaxpr, [], *(jnp.asarray(x, kind.dtype) for x, kind in given))
         return self.program.results.unflatten(values)
 
     @property
-    def types(self) -> list[Any]:
+    def types(self) -> list[jax.core.ShapedArray]:
         """The shape and type of each result."""
-        return [result.aval for result in self.program.jaxpr.outvars]
+        return self._types(self.program.jaxpr.outvars)
+
+    @staticmethod
+    def _types(atoms: list[core.Var] | list[Atom]) -> list[jax.core.ShapedArray]:
+        return [atom.aval for atom in atoms]  # type: ignore[misc]
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Formula:
+def trace(function: Callable[..., PyTree], *arguments: Example) -> Formula:
     """Trace a function of arrays like these. Whatever it closes over becomes a leaf, tracers included."""
-    # A new function each time, or JAX would remember an earlier trace.
-    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    jaxpr = closed.jaxpr
-    numbers, names = list(closed.consts), list(jaxpr.constvars)
+    with afresh():
+        closed, shapes = snapshot(function, *arguments)
+        jaxpr, numbers = _without_numbers(closed)
+        return Formula(numbers, Program(key_of(jaxpr), jaxpr, jax.tree.structure(shapes)))
 
-    def named(atom: Any) -> Any:
+
+def _without_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike]]:
+    """A jaxpr that takes its constants and literals as its first arguments, and their values."""
+    jaxpr = closed.jaxpr
+    numbers, variables = list(closed.consts), list(jaxpr.constvars)
+
+    def as_variable(atom: Atom) -> core.Var:
         if not isinstance(atom, core.Literal):
             return atom
         numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        names.append(core.Var(atom.aval))
-        return names[-1]
+        variables.append(core.Var(atom.aval))
+        return variables[-1]
 
-    steps = [step.replace(invars=[named(atom) for atom in step.invars]) for step in jaxpr.eqns]
-    outputs = [named(atom) for atom in jaxpr.outvars]
+    steps = [step.replace(invars=list(map(as_variable, step.invars))) for step in jaxpr.eqns]
+    outputs = list(map(as_variable, jaxpr.outvars))
     unnamed = jaxpr.debug_info._replace(arg_names=None)
-    opened = core.Jaxpr([], [*names, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed)
-    results = jax.tree.structure(shapes)
-    return Formula(numbers, Program((_key(opened), results), opened, results))
-
-
-def _key(part: Any) -> Hashable:
-    """A value that is equal for equal programs, whatever their variables are called."""
-    if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_key(getattr(part, "jaxpr", part)), _key(getattr(part, "consts", ()))
-    if isinstance(part, tuple | list):
-        return tuple(map(_key, part))
-    if isinstance(part, np.ndarray | jax.Array) and not isinstance(part, jax.core.Tracer):
-        plain = jax.random.key_data(part) if jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key) else part
-        return part.shape, part.dtype, np.asarray(plain).tobytes()
-    if isinstance(part, linear_util.WrappedFun):  # a custom derivative, wrapped anew in each trace
-        return part.debug_info.func_src_info
-    return part if isinstance(part, Hashable) and not isinstance(part, jax.core.Tracer) else id(part)
-
-
-def _jaxpr_key(jaxpr: Any) -> Hashable:
-    places: dict[Any, int] = {}
-
-    def place(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return _key(np.asarray(atom.val))
-        return places.setdefault(atom, len(places))
-
-    inputs = tuple((place(v), v.aval.shape, v.aval.dtype) for v in (*jaxpr.constvars, *jaxpr.invars))
-    steps = tuple(
-        (step.primitive, tuple(map(place, (*step.invars, *step.outvars))), _key(sorted(step.params.items())))
-        for step in jaxpr.eqns
-    )
-    return inputs, steps, tuple(map(place, jaxpr.outvars))
+    return core.Jaxpr([], [*variables, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed), numbers

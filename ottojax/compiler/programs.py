@@ -1,25 +1,29 @@
-"""What a traced program shows without being compiled: which one it is, and what it costs.
+"""What a function of one point shows without being compiled: which one it is, and what it costs.
 
 Neither depends on the hardware, so any machine can resume a sweep.
 """
 
-import hashlib
+import functools
 import math
-import re
 import sys
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
-import numpy as np
+from jax import Array
 from jax.extend import core
+from jaxtyping import ArrayLike, PyTree
 
+from ottojax.compiler.jaxprs import AnyJaxpr, Atom, all_steps, inner_jaxprs, opened
+from ottojax.compiler.keys import Key, key_of
 from ottojax.compiler.lapack import SPLIT_WORK
+from ottojax.compiler.tracing import snapshot
 
 # Programs are inspected on this many points. A prime, so that an array's size shows if it grows with them.
 POINTS = 10_007
 
-_TURNS = 30  # assumed of a loop whose length is not known
+# Assumed of a loop whose length is not known: Newton's method takes about 10 turns, and a bisection 50.
+_TURNS = 30
 
 # jaxlib counts the work of an n × n matrix as at most these multiples of n³.
 _LAPACK = {
@@ -29,129 +33,112 @@ _LAPACK = {
 }
 
 
-class Cost(NamedTuple):
-    """For each point, the most bytes that are held at once, and all that are written. Fusion is ignored."""
+class Recording(NamedTuple):
+    """A function as it was when it was traced.
 
+    Attributes:
+        leaves: Takes the function's arguments, and gives the leaves of its result.
+        shapes: Of those leaves, in the structure of the result.
+        captured: The arrays that it closed over.
+    """
+
+    leaves: Callable[..., list[Array]]
+    shapes: PyTree[jax.ShapeDtypeStruct]
+    captured: Sequence[ArrayLike]
+
+
+def record(function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct) -> Recording:
+    """Trace a function of arrays like these. Call it within `tracing.afresh`."""
+    closed, shapes = snapshot(function, *arguments)
+    leaves = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+    return Recording(leaves, shapes, closed.consts)
+
+
+def runs_forward(derivative: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct) -> bool:
+    """Whether a derivative in forward mode can be compiled. A `custom_vjp` leaves a step that cannot."""
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*arguments)
+    except TypeError:
+        return False
+    return all(step.primitive.name != "custom_lin" for step in all_steps(jaxpr))
+
+
+class Survey(NamedTuple):
+    """Functions of one point, when they are mapped over many, one function after another.
+
+    Attributes:
+        key: What they compute.
+        memory: For each point, the most bytes that are held at once. Fusion is ignored.
+        work: For each point, all the bytes that are written.
+        unsplit: The most points at once for which jaxlib splits no call to LAPACK over its threads. Zero if
+            it may split one point's.
+    """
+
+    key: Key
+    memory: int
+    work: int
+    unsplit: int
+
+
+def survey(functions: Sequence[Callable[..., PyTree]], arguments: int, dtype: str, label: str) -> Survey:
+    """Of functions of this many scalars. The label counts towards the key."""
+    points = [jax.ShapeDtypeStruct((POINTS,), dtype)] * arguments
+    jaxprs = [jax.make_jaxpr(jax.vmap(function))(*points) for function in functions]
+    known: dict[core.Jaxpr, _Cost] = {}
+    costs = [_cost(opened(jaxpr), known) for jaxpr in jaxprs]
+    return Survey(
+        key_of([*jaxprs, label], final=True),
+        max(1, *(cost.memory for cost in costs)),
+        max(1, sum(cost.work for cost in costs)),
+        min(map(_unsplit_points, jaxprs)),
+    )
+
+
+class _Cost(NamedTuple):
     memory: int
     work: int
 
 
-def cost(program: Any) -> Cost:
-    """Of a program that was traced on `POINTS` points."""
-    known: dict[int, Cost] = {}
-
-    def visit(jaxpr: Any) -> Cost:
-        if id(jaxpr) in known:
-            return known[id(jaxpr)]
-        last_use = {id(atom): number for number, step in enumerate(jaxpr.eqns) for atom in step.invars}
-        last_use |= {id(atom): len(jaxpr.eqns) for atom in jaxpr.outvars}
-        freed = [0] * (len(jaxpr.eqns) + 1)
-        held = peak = work = 0
-        for number, step in enumerate(jaxpr.eqns):
-            inner = [visit(_opened(part)) for part in _programs_in(tuple(step.params.values()))]
-            written = sum(map(_bytes, step.outvars))
-            for atom in step.outvars:
-                freed[last_use.get(id(atom), number)] += _bytes(atom)
-            turns = {"scan": step.params.get("length"), "while": _TURNS}.get(step.primitive.name, 1)
-            work += turns * sum(part.work for part in inner) if inner else written
-            peak = max(peak, held + written + max((part.memory for part in inner), default=0))
-            held += written - freed[number]
-        return known.setdefault(id(jaxpr), Cost(peak, work))
-
-    return visit(_opened(program))
+def _cost(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, _Cost]) -> _Cost:
+    """An array is held from the step that writes it to the last that reads it."""
+    if jaxpr in known:
+        return known[jaxpr]
+    end = len(jaxpr.eqns)
+    last_use = {id(atom): number for number, step in enumerate(jaxpr.eqns) for atom in step.invars}
+    last_use |= {id(atom): end for atom in jaxpr.outvars}
+    freed = [0] * (end + 1)
+    held = peak = work = 0
+    for number, step in enumerate(jaxpr.eqns):
+        bodies = [_cost(opened(body), known) for body in inner_jaxprs(step)]
+        written = sum(map(_bytes, step.outvars))
+        for atom in step.outvars:
+            freed[last_use.get(id(atom), number)] += _bytes(atom)
+        turns = _TURNS if step.primitive.name == "while" else step.params.get("length", 1)
+        work += turns * sum(body.work for body in bodies) if bodies else written
+        peak = max(peak, held + written + max((body.memory for body in bodies), default=0))
+        held += written - freed[number]
+    known[jaxpr] = _Cost(peak, work)
+    return known[jaxpr]
 
 
-def digest(program: Any) -> str:
-    """Equal for programs with the same operations and numbers, in any process and under any names."""
-    known: dict[int, str] = {}
-
-    def describe(part: Any) -> str:
-        if _is_program(part):
-            if id(part) not in known:
-                known[id(part)] = _hash("\n".join(lines(part)).encode())
-            return known[id(part)]
-        if isinstance(part, tuple | list):
-            return f"({','.join(map(describe, part))})"
-        if isinstance(part, set | frozenset):
-            return describe(sorted(map(describe, part)))
-        if hasattr(part, "__array__") and not isinstance(part, type):
-            is_key = jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key)
-            array = np.asarray(jax.random.key_data(part) if is_key else part)
-            return f"{array.dtype}{array.shape}{_hash(array.tobytes())}"
-        if callable(part) or hasattr(part, "call_wrapped"):
-            return ""  # a rule for a transformation, and all have been applied
-        return re.sub(r" at 0x\w+", "", repr(part))
-
-    def lines(closed: Any) -> Iterator[str]:
-        jaxpr, places = _opened(closed), dict[int, int]()
-
-        def place(atom: Any) -> str:
-            if isinstance(atom, core.Literal):
-                return describe(atom.val if hasattr(atom.val, "dtype") else np.asarray(atom.val))
-            return f"{places.setdefault(id(atom), len(places))}:{atom.aval.str_short()}"
-
-        yield describe(getattr(closed, "consts", ()))
-        yield " ".join(map(place, (*jaxpr.constvars, *jaxpr.invars)))
-        for step in jaxpr.eqns:
-            options = describe([item for item in sorted(step.params.items()) if item[0] != "name"])
-            yield " ".join([step.primitive.name, options, *map(place, (*step.invars, *step.outvars))])
-        yield " ".join(map(place, jaxpr.outvars))
-
-    return _hash(describe(program).encode())[:16]
-
-
-def calls_python(program: Any) -> bool:
-    """Whether numbers come from a callback, whose code the program does not show."""
-    callbacks = [step for step in _steps(program) if "callback" in step.primitive.name and step.outvars]
-    functions = [getattr(step.params.get("callback"), "callback_func", None) for step in callbacks]
-    # Equinox, and so Diffrax and Optimistix, call back only to raise an error.
-    return not all(str(getattr(function, "__module__", "")).startswith("equinox.") for function in functions)
-
-
-def unsplit_points(program: Any) -> int:
-    """The most points at once for which jaxlib splits no call to LAPACK. Zero if it may split one point's.
-
-    On a CPU, a split call holds a thread while it waits for others, so as many calls as cores wait for ever.
-    """
+def _unsplit_points(jaxpr: AnyJaxpr) -> int:
     most = sys.maxsize
-    for step in _steps(program):
+    for step in all_steps(jaxpr):
         if factor := _LAPACK.get(step.primitive.name):
-            shapes = [atom.aval.shape for atom in step.invars if atom.aval.ndim > 1]
+            shapes = [shape for shape in map(_shape, step.invars) if len(shape) > 1]
             matrices = math.prod(shapes[0][:-2]) // POINTS
             side = max(max(shape[-2:]) for shape in shapes)
             if work := factor * matrices * side**3:
+                # One matrix is never split, however large it is.
                 most = min(most, max(SPLIT_WORK // work, int(matrices == 1)))
     return most
 
 
-def _steps(program: Any) -> Iterator[Any]:
-    seen, pending = set(), [program]
-    while pending:
-        jaxpr = _opened(pending.pop())
-        for step in () if id(jaxpr) in seen else jaxpr.eqns:
-            pending += _programs_in(tuple(step.params.values()))
-            yield step
-        seen.add(id(jaxpr))
+def _shape(atom: Atom) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
 
 
-def _hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
-def _is_program(part: Any) -> bool:
-    return isinstance(part, core.Jaxpr | core.ClosedJaxpr)
-
-
-def _opened(program: Any) -> Any:
-    return getattr(program, "jaxpr", program)
-
-
-def _programs_in(part: Any) -> list[Any]:
-    if isinstance(part, tuple | list):
-        return [program for item in part for program in _programs_in(item)]
-    return [part] if _is_program(part) else []
-
-
-def _bytes(atom: Any) -> int:
-    points, rest = divmod(math.prod(getattr(atom.aval, "shape", ())), POINTS)
-    return 0 if rest else points * atom.aval.dtype.itemsize
+def _bytes(atom: Atom) -> int:
+    """For each point. An array that all points share counts as nothing."""
+    elements, rest = divmod(math.prod(_shape(atom)), POINTS)
+    return 0 if rest else elements * atom.aval.dtype.itemsize  # type: ignore[attr-defined]

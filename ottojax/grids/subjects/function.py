@@ -20,6 +20,8 @@ from ottojax.arguments.checks import Domain, require_names
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler import programs
 from ottojax.compiler.fusion import jit_wide
+from ottojax.compiler.keys import Key
+from ottojax.compiler.tracing import afresh
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
 from ottojax.grids.kernel import LANES, Loader, Solver, partial_derivative
@@ -56,30 +58,27 @@ class FunctionSubject:
         names, call = _by_position(function, axes)
         self.parameters = tuple(Variable(name, name, name, _ANY) for name in names)
         scalars = [jax.ShapeDtypeStruct((), dtype)] * len(names)
-        with jax.enable_x64(dtype == "float64"):
+        with jax.enable_x64(dtype == "float64"), afresh():
             whole, shapes = _trace(call, scalars)
             parts, flags = parts_of(shapes, names, dtype)
             self.fields, slopes, left_out = _stored(parts, names, derivatives, wanted)
             steps = [_values(whole, {n: parts[n] for n in self.fields if n in parts}, flags)]
             if slopes:  # a program of their own, so that asking for them changes no value
                 steps.append(_derivatives(whole, parts, slopes, scalars))
-            flat = [jax.ShapeDtypeStruct((programs.POINTS,), dtype)] * len(names)
-            traces = [jax.make_jaxpr(jax.vmap(step))(*flat) for step in steps]
-        self.identity = [dtype, [(name, f.dtype.name, f.shape) for name, f in self.fields.items()]]
-        self._digest = programs.digest([*traces, repr(self.identity)])
+            self.identity = [dtype, [(name, f.dtype.name, f.shape) for name, f in self.fields.items()]]
+            key, memory, work, unsplit = programs.survey(steps, len(names), dtype, repr(self.identity))
+        self._digest = key.digest[:16]
         # What Python code computes cannot be known, so such a sweep is never taken for an earlier one.
-        program = uuid.uuid4().hex[:16] if any(map(programs.calls_python, traces)) else self._digest
+        program = uuid.uuid4().hex[:16] if key.hidden else self._digest
         self.attributes = {"function": self.name, "program": program}
         self.attributes |= {"left_out": " ".join(left_out)} if left_out else {}
 
-        costs = [programs.cost(trace) for trace in traces]
-        memory, work = max(1, *(cost.memory for cost in costs)), max(1, sum(cost.work for cost in costs))
         results = sum(field.bytes for field in self.fields.values())
         self.tile_points = max(1, min(tiles.TILE_POINTS, _TILE_BYTES // results, _TILE_WORK // work))
         self.working_memory = memory if memory > _BATCH_MEMORY else 0
-        size, unsplit = max(1, _BATCH_MEMORY // memory), min(map(programs.unsplit_points, traces))
-        self._on_gpu = _Batches(program, size, steps)
-        self._on_cpu = _Batches(program, max(1, min(size, unsplit)), steps, alone=not unsplit)
+        size = max(1, _BATCH_MEMORY // memory)
+        self._on_gpu = _Batches(key, size, steps)
+        self._on_cpu = _Batches(key, max(1, min(size, unsplit)), steps, alone=not unsplit)
         # Batches that small keep only one core busy.
         room = 2 * _BATCH_MEMORY // (unsplit * memory + self.tile_points * results)
         self.cpu_threads = room if unsplit else 0
@@ -92,15 +91,14 @@ class FunctionSubject:
         """What gives the solver in the process that computes."""
         batches = self._on_cpu if platform == "cpu" else self._on_gpu
         if not remote:
-            solver = _compiled(batches)
-            return lambda: solver
+            return lambda: batches.solve
         import cloudpickle  # comes with Dask, and takes a notebook's functions by value
 
         try:
             parcel = cloudpickle.dumps(self._request)
         except Exception as error:
             raise ValueError(f"the function cannot be sent to Dask workers: {error}") from error
-        return functools.partial(_unpacked, parcel, platform, self._digest, batches.program)
+        return functools.partial(_unpacked, parcel, platform, self._digest, self.attributes["program"])
 
 
 def _rounded_up(points: int) -> int:
@@ -112,7 +110,7 @@ def _rounded_up(points: int) -> int:
 class _Batches:
     """Functions of one point, to be mapped over at most `size` points at once, and perhaps `alone`."""
 
-    program: str
+    key: Key
     size: int
     steps: list[Point] = field(compare=False)
     alone: bool = False
@@ -128,18 +126,31 @@ class _Batches:
         results = jax.lax.map(lambda batch: jax.vmap(step)(*batch), batches)
         return {name: x.reshape(-1, *x.shape[2:]) for name, x in results.items()}
 
+    def solve(self, *points: Array) -> dict[str, Array]:
+        """Every variable at these points."""
+        compiled = _compiled(self)
+        results: dict[str, Array] = {}
+        for number in range(len(self.steps)):
+            if self.alone:
+                with _alone:
+                    results |= jax.block_until_ready(compiled(self, number, *points))
+            else:
+                results |= compiled(self, number, *points)
+        return results
+
 
 @functools.lru_cache(8)
-def _compiled(batches: _Batches) -> Solver:
-    compiled = [jit_wide(functools.partial(batches.run, step)) for step in batches.steps]
+def _compiled(_: _Batches) -> Solver:
+    """The compiled code of the last few sweeps.
 
-    def run(step: Solver, points: tuple[Array, ...]) -> dict[str, Array]:
-        if not batches.alone:
-            return step(*points)
-        with _alone:
-            return jax.block_until_ready(step(*points))
+    A new shape is traced from the steps of the sweep that asks for it. An earlier sweep's equal steps may
+    hold rules whose globals have changed since.
+    """
 
-    return lambda *points: {name: x for step in compiled for name, x in run(step, points).items()}
+    def run(batches: _Batches, number: int, *points: Array) -> dict[str, Array]:
+        return batches.run(batches.steps[number], *points)
+
+    return jit_wide(run, static_argnums=(0, 1))
 
 
 @functools.lru_cache(8)
@@ -202,21 +213,19 @@ def _by_position(function: Callable[..., Any], axes: tuple[str, ...]) -> tuple[l
 def _trace(call: Callable[..., Any], scalars: list[Any]) -> tuple[Callable[..., list[Array]], Any]:
     """The function as it is now, giving the leaves of its result, and their shapes in its structure."""
     try:
-        trace, shapes = jax.make_jaxpr(call, return_shape=True)(*scalars)
+        leaves, shapes, captured = programs.record(call, *scalars)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "sweep needs a function that works under jax.jit: use jax.numpy for math and numpy, and "
             f"jnp.where for if. {str(error).splitlines()[0]}"
         ) from error
-    if scalars[0].dtype == np.float64 and any(map(_is_rounded, trace.consts)):
+    if scalars[0].dtype == np.float64 and any(map(_is_rounded, captured)):
         warnings.warn(
             "the function captures float32 arrays, so this float64 sweep has about 7 digits. Make them with "
             'NumPy, or after jax.config.update("jax_enable_x64", True)',
             stacklevel=1,
         )
-    # Copies, since NumPy arrays may be changed in place while the compiled function is kept.
-    numbers = [np.array(x) if isinstance(x, np.ndarray) else x for x in trace.consts]
-    return functools.partial(jax.core.eval_jaxpr, trace.jaxpr, numbers), shapes
+    return leaves, shapes
 
 
 def _is_rounded(array: Any) -> bool:
@@ -295,8 +304,4 @@ def _derivatives(
         return _blanked({key: found[position][name] for key, (name, position) in slopes.items()}, point)
 
     forward = functools.partial(derivatives, partial_derivative)
-    try:
-        jax.eval_shape(jax.vmap(forward), *(jax.ShapeDtypeStruct((2,), x.dtype) for x in scalars))
-    except TypeError:  # a custom_vjp has no forward mode
-        return functools.partial(derivatives, jax.jacrev)
-    return forward
+    return forward if programs.runs_forward(forward, *scalars) else functools.partial(derivatives, jax.jacrev)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.fusion import stored
+from ottojax.compiler.tracing import afresh
 from ottojax.numerics.algebra.linear import matrix_of
 from ottojax.numerics.optimisation.minimum import minimum
 from ottojax.numerics.optimisation.newton import Box, Objective, Point, expand, limits, refine
@@ -166,5 +167,6 @@ def minimize(
             variables.pack([v * validity for v in x]), value, (converged > 0) & jnp.isfinite(value)
         )
 
-    with jax.default_matmul_precision("highest"):  # a GPU would round the objective's products to 10 bits
+    # A GPU would round the objective's products to 10 bits.
+    with jax.default_matmul_precision("highest"), afresh():
         return run(*variables.flat)

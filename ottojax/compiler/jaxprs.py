@@ -1,0 +1,50 @@
+"""Walking through a jaxpr, JAX's list of the operations of a traced function.
+
+JAX 0.10 keeps a jaxpr's constants in a `ClosedJaxpr` around it. In JAX 0.12 the two classes are one.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import TypeAlias, TypeGuard
+
+from jax.extend import core
+
+AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+Atom: TypeAlias = core.Var | core.Literal
+
+
+def is_jaxpr(value: object) -> TypeGuard[AnyJaxpr]:
+    """With its constants or without."""
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
+    """The operations."""
+    return jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
+
+
+def constants(jaxpr: AnyJaxpr) -> Sequence[object]:
+    """The arrays that the function captured."""
+    return jaxpr.consts if isinstance(jaxpr, core.ClosedJaxpr) else ()
+
+
+def inner_jaxprs(step: core.JaxprEqn) -> list[AnyJaxpr]:
+    """The bodies of a loop, a branch or a call."""
+
+    def within(value: object) -> list[AnyJaxpr]:
+        if isinstance(value, tuple | list):
+            return [jaxpr for item in value for jaxpr in within(item)]
+        return [value] if is_jaxpr(value) else []
+
+    return within(list(step.params.values()))
+
+
+def all_steps(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
+    """The operations at every depth. A body that is used in several places is visited once."""
+    seen, pending = set(), [jaxpr]
+    while pending:
+        body = opened(pending.pop())
+        if body not in seen:
+            seen.add(body)
+            for step in body.eqns:
+                pending += inner_jaxprs(step)
+                yield step
