@@ -6,7 +6,7 @@ import json
 import pytest
 
 from ottojax.lab.read.calibration import FORMATS, SIZE_LIMIT
-from tests.lab.test_calibration import CLEAN, VALUES, read
+from tests.lab.test_calibration import BATHS, CLEAN, VALUES, read
 
 # GHz, µs and µs. The errors are a tenth of the values.
 QUBITS = [(5.312, 71.5, 90.25), (4.125, 82.75, 40.5)]
@@ -121,6 +121,79 @@ def test_quam_follows_references(tmp_path, f_01, expected):
     assert read(tmp_path, changed("quam", "f_01", f_01)).values["cold.frequency"] == expected
 
 
+MIXER = {"local_oscillator": {"frequency": 5e9}}
+PORTS = [{"upconverter_frequency": 5e9}, {"upconverters": {"1": {"frequency": 6e9}, "2": {"frequency": 5e9}}}]
+DRIVES = [
+    {"LO_frequency": 5e9},
+    {"LO_frequency": 5e9, "RF_frequency": "#./inferred_RF_frequency"},
+    {"frequency_converter_up": MIXER},
+    {"frequency_converter_up": "#/mixer", "LO_frequency": "#./frequency_converter_up/LO_frequency"},
+    {"frequency_converter_up": "#/octaves/one/RF_outputs/2", "RF_frequency": None},
+    {"opx_output": "#/ports/0", "LO_frequency": "#./upconverter_frequency"},
+    {"opx_output": "#/ports/1", "upconverter": 2},
+    {"opx_output": "#/ports/1", "LO_frequency": "#/other/LO_frequency"},
+    {"opx_output": "#/wiring/q1/opx_output"},
+]
+
+
+def driven(**drive):
+    """A QUAM state whose cold qubit has no frequency but its drive's."""
+    document = json.loads(changed("quam", "xy", {"intermediate_frequency": -125e6, **drive}))
+    del document["qubits"]["q1"]["f_01"]
+    octaves = {"one": {"RF_outputs": {"2": {"LO_frequency": 5e9}}}}
+    hardware = {"mixer": MIXER, "ports": PORTS, "octaves": octaves, "other": {"opx_output": "#../ports/0"}}
+    return json.dumps(document | hardware)
+
+
+@pytest.mark.parametrize("drive", DRIVES)
+def test_quam_adds_the_intermediate_frequency_to_the_oscillators(tmp_path, drive):
+    (tmp_path / "wiring.json").write_text(json.dumps({"wiring": {"q1": {"opx_output": "#/ports/0"}}}))
+    device = read(tmp_path, driven(**drive))
+    assert device.values["cold.frequency"] == 4.875e9
+    assert device.sources["cold.frequency"].endswith("frequency + qubits.q1.xy.intermediate_frequency")
+
+
+def test_a_broken_wiring_file_harms_only_what_needs_it(tmp_path):
+    (tmp_path / "wiring.json").write_text("{")
+    assert read(tmp_path, driven(LO_frequency=5e9, intermediate_frequency=0)).values["cold.frequency"] == 5e9
+    with pytest.raises(ValueError, match=r"has no LO frequency; is QUAM's wiring\.json beside this file"):
+        read(tmp_path, driven(opx_output="#/wiring/q1/opx_output"))
+
+
+def of_vendor(vendor, qubits=2, **parts):
+    header = {"name": f"braket.device_schema.{vendor}.{vendor}_device_capabilities", "version": "1"}
+    return json.dumps({"braketSchemaHeader": header, "paradigm": {"qubitCount": qubits}, **parts})
+
+
+TIMING = {"timing": {"T1": 200, "T2": 1.5, "1Q": 1e-4}}
+STATED = {"T1": {"value": 200, "standardError": 20, "unit": "s"}, "T2": {"value": 1500, "unit": "ms"}}
+AQT = {"t1_s": {"value": 200, "uncertainty": 20}, "t2_coherence_time_s": {"value": 1.5, "uncertainty": 0}}
+ONLY_FIDELITIES = {"oneQubitProperties": {label: {"oneQubitFidelity": []} for label in "01"}}
+
+
+def own_table(t1, t2):
+    return {"properties": {"one_qubit": {label: {"T1": t1, "T2": t2} for label in "01"}}}
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (of_vendor("ionq", provider=TIMING), (200, 0, 1.5)),
+        (of_vendor("ionq", provider=TIMING, standardized=STATED), (200, 20, 1.5)),
+        (of_vendor("aqt", standardized=STATED | ONLY_FIDELITIES), (200, 20, 1.5)),
+        (of_vendor("aqt", provider={"properties": AQT}, standardized=ONLY_FIDELITIES), (200, 20, 1.5)),
+        (of_vendor("iqm", provider=own_table(4e-5, 2e-5)), (4e-5, 0, 2e-5)),
+        (of_vendor("oqc", provider=own_table(40.0, 20.0)), (4e-5, 0, 2e-5)),
+    ],
+    ids=range(6),
+)
+def test_brakets_devices_without_frequencies(tmp_path, content, expected):
+    device = read(tmp_path, content, {side: BATHS[side] | {"frequency": "12.6 GHz"} for side in BATHS})
+    for side in BATHS:
+        found = device.values[f"{side}.t1"], device.uncertainties[f"{side}.t1"], device.values[f"{side}.t2"]
+        assert found == pytest.approx(expected, rel=1e-15, abs=0)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -140,8 +213,18 @@ def test_quam_follows_references(tmp_path, f_01, expected):
         ("[" * 100_000, "nested beyond the limit of 40"),
         (json.dumps('{"a":' * 41 + "1" + "}" * 41), "nested beyond"),
         ("{}" + " " * SIZE_LIMIT, "limit of 20,000,000 bytes"),
+        (driven(LO_frequency=5.0, intermediate_frequency=1e8), "LO_frequency = 5 Hz is not plausible"),
+        (
+            driven(LO_frequency=5e9, intermediate_frequency="#./inferred_intermediate_frequency"),
+            "no frequency",
+        ),
+        (driven(LO_frequency=5e9, intermediate_frequency="high"), "intermediate_frequency: .* not a number"),
+        (driven(opx_output="#./opx_output/a"), "has no LO frequency"),
+        (of_vendor("ionq", provider=TIMING), 'has no frequency for qubit "0"; add a line'),
+        (of_vendor("ionq", None, provider=TIMING), "a T1 for all qubits, but no paradigm.qubitCount"),
+        (of_vendor("quera"), r"Braket device properties \(quera\) hold no T1 or T2"),
     ],
-    ids=range(16),
+    ids=range(23),
 )
 def test_refusals_name_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):

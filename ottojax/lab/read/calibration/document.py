@@ -16,7 +16,7 @@ from ottojax.lab.text import printable, quoted
 DEEPEST = 40  # levels of nesting; real files have about ten
 
 # In SI units. Where a file states no unit, a value beyond these is a failed fit or in another unit.
-_PLAUSIBLE = {"frequency": (1e6, 1e12), "time": (1e-10, 1e2)}
+PLAUSIBLE = {"frequency": (1e6, 1e12), "time": (1e-10, 1e2)}
 _TWICE = object()
 _STEPS = bytes(1 if byte in b"[{" else 255 if byte in b"]}" else 0 for byte in range(256))  # of the depth
 
@@ -51,21 +51,28 @@ class Field(NamedTuple):
         unit: Where the file states its unit, or else the unit that the format implies.
         error: Its standard error, in the same unit.
         echo: Whether it is a T2 from an echo.
+        plausible: The range in SI units that a value without a stated unit must be in, if not the usual one.
+        absence: Why there is no value, where more can be said than that it is missing.
     """
 
     number: Node
     unit: Node | str
     error: Node = Node(None)
     echo: bool = False
+    plausible: tuple[float, float] | None = None
+    absence: str = ""
 
 
 class Format(Protocol):
-    """What the module of a format holds."""
+    """What the module of a format holds. It may name a `COMPANION`, a file that completes the first."""
 
     NAME: str
 
     def qubits(self, root: Node) -> Mapping[str, Node]:
-        """Each qubit by its label. There are none if the document is in another format."""
+        """Each qubit by its label. There are none if the document is in another format.
+
+        Raises ValueError with the reason if it is in this format, but describes no qubits.
+        """
 
     def fields(self, root: Node, label: str, qubit: Node) -> Mapping[str, Sequence[Field]]:
         """The places of a qubit's `frequency`, `t1` and `t2`, best first, and perhaps of `operational`."""
@@ -147,13 +154,13 @@ class Document:
         if any(x is _TWICE for x in (number, error, unit)):
             raise ValueError("this is given twice; keep one")
         if number is None or (isinstance(number, float) and (number == 0 or math.isnan(number))):
-            return Reading(None, "")
+            return Reading(None, field.absence)
         if not isinstance(number, float):
             raise ValueError(f"{quoted(number)} is not a number; correct it, or give {key} in the device")
         if not (isinstance(unit, str) and unit):
             raise ValueError(f"the value has no unit; add one, or give {key} in the device")
         scale = parse("1", kind, unit).value
-        low, high = _PLAUSIBLE[kind] if isinstance(field.unit, str) else (1e-30, 1e30)
+        low, high = (field.plausible or PLAUSIBLE[kind]) if isinstance(field.unit, str) else (1e-30, 1e30)
         if not low <= number * scale <= high:
             return Reading(None, f"{printable(field.number.path)} = {number:g} {unit} is not plausible")
         doubts = [ECHO] * field.echo
