@@ -86,8 +86,9 @@ def test_a_stationary_point_that_is_no_minimum_is_not_converged(name, dtype):
 @pytest.mark.parametrize("name", ["peak", "cubic"])
 def test_leaves_a_bound_where_the_slope_vanishes_and_the_curvature_is_wrong(name, dtype):
     best, _, (_, lower, _) = on_a_line(name, dtype, 0, lower=-1, upper=0)
-    assert (best.x == lower)[best.converged].all()
-    assert best.converged.all() or name == "cubic"
+    assert (best.converged == (best.x == lower)).all()
+    # Rounding may hide a cubic's fall from every nearby point. The search then stays, and says so.
+    assert best.converged.mean() >= (0.4 if name == "cubic" else 1)
 
 
 @both_precisions
@@ -150,7 +151,8 @@ def test_slides_off_a_saddle(size, dtype):
 @pytest.mark.parametrize("from_centre", [False, True])
 def test_an_oblique_inflection_is_no_minimum(size, dtype, from_centre):
     best = in_space(size, dtype, [0, 0.2, 1], from_centre)  # least at u = −0.15
-    assert from_centre or best.converged.mean() > 0.5
+    # Exactly on the inflection nothing shows the way down, so fewer searches find it.
+    assert best.converged.mean() > (0.05 if from_centre else 0.5)
     assert_allclose(best.value[best.converged], 1 - 0.15**3 / 20, rtol=4 * np.finfo(dtype).eps)
 
 
