@@ -16,7 +16,7 @@ from ottojax.arguments.functions import evaluate
 from ottojax.arguments.operators import Dims, TensorStructure, require_square
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
-from ottojax.machines.description import Bath, Steps, Stroke, sequence, stated_dims
+from ottojax.machines.description import Bath, Steps, Stroke, sequence
 
 MAX_STROKE_LEVELS = 36  # a propagator takes some thirty products of the size that a steady state solves once
 SAME_TEMPERATURE = 8  # in roundings, so that 1 / 0.3 is 10 / 3
@@ -107,7 +107,7 @@ class Machine:
 def assemble(strokes: Any) -> Machine:
     """Check strokes against one another, trace their functions, and stack them."""
     reader = _Reader()
-    items = sequence("strokes", strokes, Stroke, Steps)
+    items = sequence("strokes", strokes, (Stroke, Steps), "Stroke")
     if not items:
         raise ValueError("strokes is empty")
     stages = [
@@ -202,7 +202,7 @@ class _Reader:
     def _operator(self, name: str, owner: Bath | Stroke, field: str) -> Any:
         given = getattr(owner, field)
         value, like = self._traced(name, given)
-        dims = self._formulas[id(given)][2] if callable(given) else stated_dims(owner, field)
+        dims = self._formulas[id(given)][2] if callable(given) else owner.stated_dims(field)
         self.structure.require(name + self._place, dims)
         require_square(name, like.shape)
         self.levels = self.levels or like.shape[0]

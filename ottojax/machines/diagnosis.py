@@ -38,7 +38,7 @@ def explain_nan(result: Any, strokes: Any) -> None:
 
 
 def _singly(strokes: Any) -> Iterator[Stroke]:
-    for item in sequence("strokes", strokes, Stroke, Steps):
+    for item in sequence("strokes", strokes, (Stroke, Steps), "Stroke"):
         if isinstance(item, Steps):
             yield from (item[i] for i in range(len(item)))
         elif np.ndim(item.duration):

@@ -1,0 +1,18 @@
+"""The types that the parts of `machines` hand to one another."""
+
+from collections.abc import Callable
+
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Num
+
+from ottojax.arguments.operators import OperatorLike
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Matrix = Inexact[Array, "levels levels"]
+Frequencies = Float[Array, "levels levels"]  # one real number for each pair of levels
+
+# What a user gives. Once a machine is assembled, each function has become a `Formula`.
+Number = Num[ArrayLike, ""]
+Rate = Number | Callable[[Array], Number]
+Operator = OperatorLike | Callable[[Array], OperatorLike]
