@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments.wrappers import is_plain, unwrap, unwrap_together
-from ottojax.compiler.fusion import inline, jit_wide
+from ottojax.compiler.fusion import inline
+from ottojax.compiler.options import jit_wide
+from ottojax.compiler.tracing import is_traced as is_traced
 
 Result = TypeVar("Result")
 
@@ -39,7 +41,7 @@ class Domain:
 
     def require(self, name: str, value: Any) -> None:
         """Raise ValueError if a concrete value lies outside. NaN and traced values pass."""
-        if isinstance(value, jax.core.Tracer) or np.size(value) == 0:
+        if is_traced(value) or np.size(value) == 0:
             return
         for extreme in _extremes(value):
             if not (math.isnan(extreme) or self.contains(extreme)):
@@ -98,11 +100,6 @@ def require_names(
     problems += [f"{name} does not apply" for name in given if name not in (*required, *optional)]
     if problems:
         raise ValueError(f"{takes}: {', '.join(problems)}")
-
-
-def is_traced(value: Any) -> bool:
-    """Whether any leaf of a pytree is traced."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 @functools.cache  # once is enough
@@ -206,7 +203,7 @@ def require_above(name: str, value: Any, other_name: str, other: Any) -> None:
     """Raise ValueError where one concrete argument does not exceed another."""
     plain = unwrap_together({name: value, other_name: other})
     value, other = _as_array(name, plain[name]), _as_array(other_name, plain[other_name])
-    if isinstance(value, jax.core.Tracer) or isinstance(other, jax.core.Tracer):
+    if is_traced((value, other)):
         return
     values, others = np.broadcast_arrays(value, other)
     if (bad := values <= others).any():

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments import units
+from ottojax.compiler.tracing import is_traced
 
 _NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64})
 
@@ -206,7 +207,7 @@ def _without_mask(value: Any) -> Any:
 
 
 def _needs_unit(value: Any) -> bool:
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return True
     array = np.asarray(value)
     return array.dtype.kind in "fiu" and bool((np.isfinite(array) & (array != 0)).any())

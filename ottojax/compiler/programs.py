@@ -14,9 +14,9 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import ArrayLike, PyTree
 
+from ottojax.compiler import lapack
 from ottojax.compiler.jaxprs import AnyJaxpr, Atom, all_steps, inner_jaxprs, opened
 from ottojax.compiler.keys import Key, key_of
-from ottojax.compiler.lapack import SPLIT_WORK
 from ottojax.compiler.tracing import snapshot
 
 # Programs are inspected on this many points. A prime, so that an array's size shows if it grows with them.
@@ -24,13 +24,6 @@ POINTS = 10_007
 
 # Assumed of a loop whose length is not known: Newton's method takes about 10 turns, and a bisection 50.
 _TURNS = 30
-
-# jaxlib counts the work of an n × n matrix as at most these multiples of n³.
-_LAPACK = {
-    **dict.fromkeys(("cholesky", "lu", "triangular_solve"), 3),
-    **dict.fromkeys(("eigh", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "tridiagonal"), 16),
-    **dict.fromkeys(("eig", "hessenberg", "schur", "svd"), 80),
-}
 
 
 class Recording(NamedTuple):
@@ -123,14 +116,14 @@ def _cost(jaxpr: core.Jaxpr, known: dict[core.Jaxpr, _Cost]) -> _Cost:
 
 def _unsplit_points(jaxpr: AnyJaxpr) -> int:
     most = sys.maxsize
-    for step in all_steps(jaxpr):
-        if factor := _LAPACK.get(step.primitive.name):
+    for step in all_steps(jaxpr) if lapack.SPLITS_BATCHES else ():
+        if factor := lapack.WORK.get(step.primitive.name):
             shapes = [shape for shape in map(_shape, step.invars) if len(shape) > 1]
             matrices = math.prod(shapes[0][:-2]) // POINTS
             side = max(max(shape[-2:]) for shape in shapes)
             if work := factor * matrices * side**3:
                 # One matrix is never split, however large it is.
-                most = min(most, max(SPLIT_WORK // work, int(matrices == 1)))
+                most = min(most, max((lapack.SPLIT_WORK - 1) // work, int(matrices == 1)))
     return most
 
 

@@ -21,6 +21,7 @@ from ottojax.arguments.checks import (
     require_names,
 )
 from ottojax.arguments.wrappers import has_unit, unwrap_together
+from ottojax.compiler.tracing import is_traced
 from ottojax.dynamics import sidebands
 from ottojax.dynamics.model import MeasuredModel, Model
 from ottojax.engines.cycle import ideal_cycle, over_temperature
@@ -165,7 +166,7 @@ def _build_floquet(given: dict[str, Any]) -> Model:
     spectra, count = given.pop("spectra", None), given.pop("sidebands", None)
     narrow = _assemble(_floquet, given)
     drive, hot, cold = (
-        math.nan if isinstance(given[key], jax.core.Tracer) else float(given[key])
+        math.nan if is_traced(given[key]) else float(given[key])
         for key in ("drive", "omega_hot", "omega_cold")
     )
     if hot == cold:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.compiler import lapack
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.dynamics.generator import LEDGER, Generator
 from ottojax.dynamics.model import Model, require_model
@@ -90,7 +91,7 @@ def _limit_cycle(model: Model) -> LimitCycle:
     block, source = change[1:n, 1:n], -change[1:n, 0]
     closed = source / block[0] if model.qubits == 1 else matrices.solve_three(block, source)
     closed = jnp.concatenate([jnp.ones_like(closed[:1]), closed])
-    rest = jnp.linalg.solve(change[n:-LEDGER, n:-LEDGER], -matmul(change[n:-LEDGER, :n], closed))
+    rest = lapack.solve(change[n:-LEDGER, n:-LEDGER], -matmul(change[n:-LEDGER, :n], closed))
     state = generator.density(jnp.pad(jnp.concatenate([closed, rest]), (0, LEDGER)))
 
     # Nothing is stored over a cycle, so one flow gives every current. The slower bath measures it best: its

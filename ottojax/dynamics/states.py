@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ottojax.compiler import lapack
 from ottojax.dynamics.model import Model
 from ottojax.machines import states
 from ottojax.machines.coordinates import complex_dtype
@@ -29,7 +30,7 @@ def entropy(rho: Array) -> Array:
 
     Its derivatives need none of the eigenvectors, which have none where eigenvalues are equal.
     """
-    p = jnp.linalg.eigvalsh(rho)
+    p, _ = _eigh(rho)
     p = jnp.where(p <= 0, 1, p)
     return -(p * jnp.log(p)).sum(axis=-1)
 
@@ -40,9 +41,13 @@ def _entropy_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return entropy(*primals), -(_logarithm(*primals).conj() * tangents[0]).sum(axis=(-2, -1)).real
 
 
+def _eigh(rho: Array) -> tuple[Array, Array]:
+    return lapack.eigh((rho + rho.conj().mT) / 2)
+
+
 def _spectrum(rho: Array) -> tuple[Array, Array]:
     # While a level stays empty its logarithm cancels from the derivatives, so any finite one will do.
-    p, vectors = jnp.linalg.eigh(rho)
+    p, vectors = _eigh(rho)
     return jnp.maximum(p, jnp.finfo(p.dtype).eps ** 2), vectors
 
 

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, checked, require_flag
-from ottojax.compiler.fusion import div, in_blocks
+from ottojax.compiler.batches import in_blocks
+from ottojax.compiler.fusion import div
 from ottojax.dynamics import oscillator
 from ottojax.dynamics.oscillator import decayed
 from ottojax.numerics.algebra import exponential, matrices

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_ONE, checked, choose
+from ottojax.compiler.batches import in_blocks
 from ottojax.compiler.derivatives import Solver
-from ottojax.compiler.fusion import in_blocks, inline, stored
+from ottojax.compiler.fusion import inline, stored
 from ottojax.engines.scales import sigma_of
 from ottojax.numerics.optimisation.newton import tolerance
 from ottojax.numerics.special.cusps import power, times

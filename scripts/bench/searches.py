@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from ottojax import control, machines
-from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.options import jit_long
 from ottojax.control.landscape import Landscape
 from ottojax.control.space import make_space
 from ottojax.figures.beyond import refrigerator as fridge

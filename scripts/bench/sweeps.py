@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ottojax as oj
-from ottojax.compiler.fusion import jit_wide
+from ottojax.compiler.options import jit_wide
 
 _BLOCK = 2**20  # points in one direct call, as in the other tables
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ottojax import engines
-from ottojax.compiler.fusion import jit_wide
+from ottojax.compiler.options import jit_wide
 from ottojax.engines.description import Engine
 from ottojax.grids import tiles
 from ottojax.grids.kernel import LANES, Loader, Solver, partial_derivative

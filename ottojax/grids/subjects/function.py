@@ -19,8 +19,9 @@ from jax import Array
 from ottojax.arguments.checks import Domain, require_names
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler import programs
-from ottojax.compiler.fusion import jit_wide
+from ottojax.compiler.batches import even_length, over_batches
 from ottojax.compiler.keys import Key
+from ottojax.compiler.options import jit_wide
 from ottojax.compiler.tracing import afresh
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
@@ -118,13 +119,10 @@ class _Batches:
     def run(self, step: Point, *points: Array) -> dict[str, Array]:
         total = points[0].size
         most = self.size if _rounded_up(self.size) == self.size else self.size - self.size % LANES
-        count = -(-total // most)
-        if count == 1:
+        if total <= most:
             return jax.vmap(step)(*points)
-        padding = count * _rounded_up(-(-total // count)) - total
-        batches = [jnp.pad(x, (0, padding), "edge").reshape(count, -1) for x in points]
-        results = jax.lax.map(lambda batch: jax.vmap(step)(*batch), batches)
-        return {name: x.reshape(-1, *x.shape[2:]) for name, x in results.items()}
+        length = _rounded_up(even_length(total, most))
+        return over_batches(lambda batch: jax.vmap(step)(*batch), points, length)
 
     def solve(self, *points: Array) -> dict[str, Array]:
         """Every variable at these points."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from ottojax import dynamics, engines
 from ottojax.compiler.batches import in_batches
-from ottojax.compiler.fusion import jit_quick
+from ottojax.compiler.options import jit_quick
 from ottojax.lab.rank import cautions, hardware, regime, solvers
 from ottojax.lab.read.device import SIDES, Device, drive_key
 from ottojax.lab.si import constant

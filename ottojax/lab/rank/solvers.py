@@ -12,7 +12,7 @@ from jax import Array
 
 from ottojax import dynamics, engines
 from ottojax.compiler.batches import in_batches
-from ottojax.compiler.fusion import jit_quick
+from ottojax.compiler.options import jit_quick
 from ottojax.engines.cycle import ideal_cycle
 from ottojax.lab.rank import hardware
 from ottojax.lab.rank.estimate import Estimate

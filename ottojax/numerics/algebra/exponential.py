@@ -6,16 +6,15 @@ stores nothing, and both modes loop only as often as the norm needs.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ottojax.compiler.loops import counted, largest_in_batch
+from ottojax.compiler.primitives import linear_primitive
 from ottojax.numerics.algebra.matrices import MAX_DOUBLINGS, Product, matmul
 from ottojax.numerics.special.elementary import by_precision
 
@@ -69,7 +68,7 @@ def _doubled(product: Product, scaled: Array, doublings: Array) -> Array:
 
 @_doubled.defjvp
 def _doubled_jvp(product: Product, primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    return _doubled(product, *primals), _slope.bind(tangents[0], *primals, product=product, transposed=False)
+    return _doubled(product, *primals), _slope(tangents[0], *primals, product=product, transposed=False)
 
 
 def _along(
@@ -87,31 +86,33 @@ def _along(
     return _series_and_doubling((scaled, change), doublings, with_slope, bounded)[1]
 
 
-def _slope_jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Array, Array]:
+def _slope_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | None], product: Product, transposed: bool
+) -> tuple[Array, Array]:
     def bounded(change: Array, scaled: Array) -> Array:
-        return _along(change, scaled, primals[2], **options, bounded=True)
+        return _along(change, scaled, primals[2], product, transposed, bounded=True)
 
-    return jax.jvp(bounded, tuple(primals[:2]), tuple(map(ad.instantiate_zeros, tangents[:2])))
-
-
-def _slope_transposed(cotangent: Any, _: Any, *primals: Array, product: Product, transposed: bool) -> Any:
-    return (
-        _slope.bind(ad.instantiate_zeros(cotangent), *primals, product=product, transposed=not transposed),
-        None,
-        None,
-    )
+    moving = [
+        jnp.zeros_like(x) if dx is None else dx for x, dx in zip(primals[:2], tangents[:2], strict=True)
+    ]
+    return jax.jvp(bounded, list(primals[:2]), moving)
 
 
-def _slope_batched(operands: Any, axes: Any, product: Product, transposed: bool) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    stacks = [batching.bdim_at_front(x, axis, size) for x, axis in zip(operands, axes, strict=True)]
-    return _slope.bind(*stacks, product=jax.vmap(product), transposed=transposed), 0
+def _slope_transposed(
+    cotangent: Array, _: None, *primals: Array, product: Product, transposed: bool
+) -> list[Array | None]:
+    return [_slope(cotangent, *primals, product=product, transposed=not transposed), None, None]
 
 
-_slope = Primitive("expm1_slope")
-_slope.def_impl(jax.jit(_along, static_argnames=("product", "transposed")))
-_slope.def_abstract_eval(lambda change, *_, **__: change)
-ad.primitive_jvps[_slope] = _slope_jvp
-ad.primitive_transposes[_slope] = _slope_transposed
-batching.primitive_batchers[_slope] = _slope_batched
-mlir.register_lowering(_slope, mlir.lower_fun(_along, multiple_results=False))
+def _slope_stacked(*stacks: Array, product: Product, transposed: bool) -> Array:
+    return _slope(*stacks, product=jax.vmap(product), transposed=transposed)
+
+
+_slope: Callable[..., Array] = linear_primitive(
+    "expm1_slope",
+    _along,
+    jvp=_slope_jvp,
+    transpose=_slope_transposed,
+    stacked=_slope_stacked,
+    static=("product", "transposed"),
+)

@@ -5,14 +5,13 @@ elementwise array code. More are one array, so that the program does not grow wi
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
+from ottojax.compiler import lapack
 from ottojax.compiler.fusion import div
 from ottojax.numerics.algebra.matrices import matmul
 
@@ -32,7 +31,7 @@ def dot(a: Vector, b: Vector) -> Array:
     return sum(others, first)
 
 
-def _irregular(size: int, dtype: Any) -> np.ndarray:
+def _irregular(size: int, dtype: np.dtype) -> np.ndarray:
     """Numbers between 1 and 2 in size, in no pattern that a problem's symmetry could share."""
     k = np.arange(size)
     return ((1 + k * 0.6180339887 % 1) * np.where(k * 0.7548776662 % 1 < 0.5, 1, -1)).astype(dtype)
@@ -126,22 +125,24 @@ class Dense:
     def solve(self, vector: Vector) -> Vector:
         # Equal diagonal entries keep the pivoting from following the units of the variables.
         unit = lax.stop_gradient(lax.rsqrt(abs(self.diagonal()[0])))
-        return [unit * jnp.linalg.solve(unit[:, None] * self.matrix * unit[None], unit * vector[0])]
+        return [unit * lapack.solve(unit[:, None] * self.matrix * unit[None], unit * vector[0])]
 
     def downhill(self, vector: Vector, scales: Vector) -> tuple[Vector, Vector, Array]:
         eps, lengths = jnp.finfo(self.matrix.dtype).eps, _irregular(len(self.matrix), self.matrix.dtype)
-        factor = jnp.linalg.cholesky(self.matrix)
+        factor = lapack.cholesky(self.matrix)
         definite = jnp.all(jnp.diagonal(factor) > 0)
 
         def by_factor() -> Array:
-            half = solve_triangular(factor, vector[0], lower=True)
-            return solve_triangular(factor, jnp.stack([half, lengths], axis=1), lower=True, trans=1)
+            half = lapack.solve_triangular(factor, vector[0][:, None], lower=True)
+            columns = jnp.column_stack([half, lengths])
+            return lapack.solve_triangular(factor, columns, lower=True, transposed=True)
 
         # Mending pivots one at a time is unstable in a large matrix, so this mends the eigenvalues.
         def by_eigenvalues() -> Array:
             size = jnp.maximum(abs(self.diagonal()[0]), eps**0.5 * (abs(scales[0]) + self.row_sizes()[0]))
             unit = lax.rsqrt(jnp.where(size > 0, size, 1))[:, None]
-            values, axes = jnp.linalg.eigh(unit * self.matrix * unit.T)
+            scaled = unit * self.matrix * unit.T
+            values, axes = lapack.eigh((scaled + scaled.T) / 2)
             axes, mended = unit * axes, jnp.maximum(abs(values), eps**0.5)
             parts = matmul(vector[0], axes) / mended, jnp.where(values <= 0, lengths, 0) * lax.rsqrt(mended)
             return matmul(axes, jnp.stack(parts, axis=1))

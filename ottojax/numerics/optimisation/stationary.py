@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ottojax.compiler.batches import in_blocks
 from ottojax.compiler.derivatives import chain
-from ottojax.compiler.fusion import in_blocks, stored
+from ottojax.compiler.fusion import stored
 from ottojax.numerics.algebra.linear import Unrolled
 from ottojax.numerics.optimisation.newton import Expansion, Point, refine
 

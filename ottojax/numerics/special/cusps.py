@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from ottojax.arguments.checks import Domain
 from ottojax.compiler.derivatives import Solver, differentiated_as, with_partials
 from ottojax.compiler.fusion import inline
+from ottojax.compiler.primitives import linear_primitive
 from ottojax.numerics.special.elementary import select
 
 Table = Callable[..., Sequence[Sequence[Any]]]
@@ -25,7 +24,7 @@ Table = Callable[..., Sequence[Sequence[Any]]]
 
 def times(a: Any, b: Array) -> Array:
     """The product, in which zero times infinity is zero. So it is in its derivatives of every order."""
-    return _TIMES.bind(*jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b))
+    return _TIMES(*jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b))
 
 
 def _times(a: Array, b: Array) -> Array:
@@ -33,25 +32,18 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.where(jnp.isnan(product) & ~jnp.isnan(a + b), 0, product)
 
 
-def _transposed(cotangent: Any, a: Any, b: Any) -> list[Array | None]:
-    if isinstance(cotangent, ad.Zero):
-        return [None, None]
-    return [times(cotangent, b), None] if ad.is_undefined_primal(a) else [None, times(a, cotangent)]
+def _times_jvp(factors: Sequence[Array], tangents: Sequence[Array | None]) -> tuple[Array, Array]:
+    (a, b), (da, db) = factors, tangents
+    terms = [times(x, y) for x, y in ((da, b), (a, db)) if x is not None and y is not None]
+    return times(a, b), sum(terms[1:], terms[0])
 
 
-def _batched(factors: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-    a, b = (x[None] if i is None else jnp.moveaxis(x, i, 0) for x, i in zip(factors, axes, strict=True))
-    return times(a, b), 0
+def _transposed(cotangent: Array, a: Array, b: Array) -> list[Array | None]:
+    return [times(cotangent, b), None] if a is None else [None, times(a, cotangent)]
 
 
 # A primitive, because reverse mode cannot transpose a `where` that looks at the tangent.
-_TIMES = Primitive("ottojax_times")
-_TIMES.def_impl(_times)
-_TIMES.def_abstract_eval(lambda a, b: b.update(weak_type=a.weak_type and b.weak_type))
-mlir.register_lowering(_TIMES, mlir.lower_fun(_times, multiple_results=False))
-ad.defjvp(_TIMES, lambda tangent, a, b: times(tangent, b), lambda tangent, a, b: times(a, tangent))
-ad.primitive_transposes[_TIMES] = _transposed
-batching.primitive_batchers[_TIMES] = _batched
+_TIMES = linear_primitive("ottojax_times", _times, jvp=_times_jvp, transpose=_transposed, stacked=times)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import pytest
+
+from ottojax.compiler import options
+
+
+@pytest.mark.parametrize("name", ["jit_wide", "jit_long", "jit_quick"])
+def test_an_option_that_xla_no_longer_knows_breaks_no_call(name, monkeypatch):
+    jit = getattr(options, name)
+    monkeypatch.setitem(jit.args[0], "xla_cpu_an_option_of_the_past", True)
+    function = jit(lambda x, power: x**power, static_argnums=1)
+    assert function(3.0, 2) == jax.jit(lambda x: function(x, 2))(3.0) == 9
+
+
+def test_only_the_unknown_options_are_left_out(monkeypatch):
+    mixed = {"xla_cpu_an_option_of_the_past": 1, "xla_cpu_enable_fast_min_max": "no", **options.UNOPTIMISED}
+    assert options.known(mixed) == options.UNOPTIMISED
+    monkeypatch.setattr(jax, "jit", None)  # each is tried once
+    assert options.known(mixed) == options.UNOPTIMISED
+
+
+def test_options_by_hand_compile():
+    assert jax.jit(jnp.negative).lower(1.0).compile(options.many_loops())(1.0) == -1
+
+
+def test_a_call_within_a_jit_that_passes_it_no_tracer_sets_no_options():
+    function = options.jit_wide(jnp.negative)
+    assert jax.jit(lambda x: x + function(1.0))(3.0) == 2
