@@ -2,7 +2,8 @@
 
 Usage, once for each release, in its checkout: python scripts/record_release.py
 
-First put into tests/releases/VERSION/ a device file for any syntax that the release adds.
+First put into tests/releases/VERSION/ a device file for any syntax that the release adds, and a functions.py
+whose SWEEPS gives, for each output's name, a function and the other arguments of `sweep`.
 """
 
 import contextlib
@@ -12,9 +13,10 @@ import io
 import json
 import pkgutil
 import re
+import runpy
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -153,6 +155,12 @@ def json_keys(value: Any, path: str = "") -> Iterator[str]:
         yield f"{path}: {'number' if type(value) in (int, float) else type(value).__name__}"
 
 
+def function_sweeps(folder: Path) -> dict[str, tuple[Callable[..., Any], dict[str, Any]]]:
+    """The sweeps of functions that a release stores, as a user of that release wrote them."""
+    path = folder / "functions.py"
+    return runpy.run_path(str(path))["SWEEPS"] if path.exists() else {}
+
+
 def main() -> None:
     folder = RELEASES / oj.__version__
     if (folder / "record.json").exists():
@@ -163,6 +171,8 @@ def main() -> None:
             Path("engine.toml").write_text(oj.lab.example("superconducting"), "utf-8")
         for name in SWEEP_FILES:
             oj.sweep(**SWEEP, out=name)  # type: ignore[arg-type]
+        for name, (function, arguments) in function_sweeps(folder).items():
+            oj.sweep(function, **arguments, out=name)
         devices = sorted(path.name for path in Path().glob("*.toml"))
         printed = {line: printed_json(line) for line in [*JSON_COMMANDS, *(f"compare {d}" for d in devices)]}
         record = {

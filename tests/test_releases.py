@@ -6,14 +6,18 @@ Each folder of tests/releases was written by its release, with scripts/record_re
 import json
 import shutil
 from collections import namedtuple
+from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import ottojax as oj
 from scripts import record_release as recorder
+from tests.grids.support import contents
 
 RECORDS = {path.parent: json.loads(path.read_bytes()) for path in recorder.RELEASES.glob("*/record.json")}
 
@@ -120,3 +124,37 @@ def test_a_stored_sweep_opens_whole_and_is_still_the_same_sweep(record, name):
         assert sorted(rows) == sorted(table.dtype.names)
         for column in table.dtype.names:
             np.testing.assert_array_equal(rows[column], table[column], column)
+
+
+FUNCTION_SWEEPS = [(folder, name) for folder in sorted(RECORDS) for name in recorder.function_sweeps(folder)]
+
+
+@pytest.mark.filterwarnings("ignore:.*(did not converge|32-bit mode)")
+@pytest.mark.parametrize(
+    ("record", "name"),
+    FUNCTION_SWEEPS,
+    indirect=["record"],
+    ids=[f"{f.name}-{n}" for f, n in FUNCTION_SWEEPS],
+)
+def test_a_stored_sweep_of_a_machine_is_still_finished(record, name):
+    function, arguments = recorder.function_sweeps(Path())[name]
+    before = contents(".")
+    with pytest.warns(UserWarning, match="They agree"):
+        dataset = oj.sweep(function, **arguments, out=name)
+    assert contents(".") == before
+    if not name.endswith(".csv"):
+        xr.testing.assert_identical(dataset, xr.load_dataset(name))
+        return
+    table = pd.read_csv(name, dtype=str, na_filter=False)
+    assert {column.partition("[")[0] for column in table} == {*dataset.variables, *dataset.attrs}
+    for variable, values in dataset.items():
+        stored = table.filter(regex=rf"^{variable}(\[|$)")
+        assert list(map(repr, values.values.ravel().tolist())) == stored.values.ravel().tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*32-bit mode")
+@pytest.mark.parametrize("record", [recorder.RELEASES / "0.2.0"], indirect=True)
+def test_a_stored_sweep_of_another_machine_is_refused(record):
+    function, arguments = recorder.function_sweeps(Path())["conductor.csv"]
+    with pytest.raises(FileExistsError, match="other values"):
+        oj.sweep(partial(function, gain=1.01), **arguments, out="conductor.csv")

@@ -75,5 +75,8 @@ def sweep(
     outcome = Run(request, out, overwrite, progress).execute(device, client)
     if outcome.unconverged:
         message = f"{outcome.unconverged:,} of {request.points:,} points did not converge; see `converged`"
+        statuses = [name for name, field in request.fields.items() if field.is_status]
+        if stored := [f"`{name}`" for name in statuses if name in outcome.dataset]:
+            message += f", and {' or '.join(stored)} for the cause, which machines.Status(code) puts in words"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return outcome.dataset

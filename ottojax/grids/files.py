@@ -24,6 +24,7 @@ class Format(NamedTuple):
     Attributes:
         dump: Writes a dataset to an open file, always as the same bytes.
         read_attributes: The attributes of a file, or none if it cannot be read.
+        read_names: Of the variables of a sweep, among others.
         read_variables: The variables of a file. Raises ValueError unless it has exactly the request's grid.
         size: About how many bytes the file takes.
         copies: How many copies of the numbers are in memory while it is written.
@@ -31,6 +32,7 @@ class Format(NamedTuple):
 
     dump: Callable[[xr.Dataset, IO[bytes]], None]
     read_attributes: Callable[[Path], dict[str, Any]]
+    read_names: Callable[[Path], list[str]]
     read_variables: Callable[[Path, Request], dict[str, np.ndarray]]
     size: Callable[[Request], int]
     copies: int
@@ -63,6 +65,13 @@ def _netcdf_attributes(path: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError), path.open("rb") as raw, h5netcdf.File(raw, "r") as file:
         return dict(file.attrs)
     return {}
+
+
+def _netcdf_names(path: Path) -> list[str]:
+    import h5netcdf
+
+    with path.open("rb") as raw, h5netcdf.File(raw, "r") as file:
+        return list(file.variables)
 
 
 def _netcdf_variables(path: Path, request: Request) -> dict[str, np.ndarray]:
@@ -111,6 +120,10 @@ def _csv_attributes(path: Path) -> dict[str, Any]:
     return {}
 
 
+def _csv_names(path: Path) -> list[str]:
+    return [str(column).partition("[")[0] for column in _csv_attributes(path)]
+
+
 def _csv_variables(path: Path, request: Request) -> dict[str, np.ndarray]:
     arrays = request.empty()
     variables = _columns(arrays, len(request.dims))
@@ -144,6 +157,6 @@ def _csv_size(request: Request) -> int:
 
 
 FORMATS = {
-    ".nc": Format(_dump_netcdf, _netcdf_attributes, _netcdf_variables, binary_size, copies=2),
-    ".csv": Format(_dump_csv, _csv_attributes, _csv_variables, _csv_size, copies=1),
+    ".nc": Format(_dump_netcdf, _netcdf_attributes, _netcdf_names, _netcdf_variables, binary_size, copies=2),
+    ".csv": Format(_dump_csv, _csv_attributes, _csv_names, _csv_variables, _csv_size, copies=1),
 }

@@ -1,5 +1,6 @@
 """What a sweep is asked to compute, and the names under which it is stored."""
 
+import copy
 import functools
 import hashlib
 import json
@@ -12,7 +13,7 @@ import numpy as np
 from ottojax.arguments.checks import choose
 from ottojax.grids.axes import Axis
 from ottojax.grids.kernel import Kernel
-from ottojax.grids.subjects import subject_of
+from ottojax.grids.subjects import FunctionSubject, subject_of
 from ottojax.grids.tiles import Index, Tiling
 
 
@@ -40,6 +41,14 @@ class Request:
 
     def __str__(self) -> str:
         return f"a grid of {' × '.join(f'{size:,}' for size in self.shape)} points"
+
+    def of(self, subject: FunctionSubject) -> "Request":
+        """The same grid, with other variables of its function."""
+        other = copy.copy(self)
+        vars(other).pop("attributes", None)
+        other.subject, other.fields = subject, subject.fields
+        other.tiling = Tiling.of(self.shape, subject.tile_points)
+        return other
 
     @functools.cached_property
     def attributes(self) -> dict[str, Any]:

@@ -12,10 +12,11 @@ import numpy as np
 import xarray as xr
 
 from ottojax.arguments.checks import choose
-from ottojax.grids import cluster, files, kernel, pool, room, store
+from ottojax.grids import agreement, cluster, files, kernel, pool, room, store
 from ottojax.grids.chunks import Chunks
 from ottojax.grids.output import Output, difference
 from ottojax.grids.request import Request
+from ottojax.grids.subjects import FunctionSubject
 from ottojax.grids.tiles import Index
 from ottojax.progress import bar
 
@@ -63,7 +64,8 @@ class Run:
                 if client is None
                 else cluster.workers(client, device, shared)
             )
-            self._kernel = self._request.kernel(workers.environment["device"], remote=client is not None)
+            self._remote = client is not None
+            self._kernel = self._request.kernel(workers.environment["device"], self._remote)
             if client is not None:
                 workers.submit(self._kernel.rehearse).result()  # before any output is touched
             if output is None:
@@ -96,6 +98,7 @@ class Run:
             return None
         if output.suffix == ".zarr":
             attributes = store.read_attributes(output.path)
+            self._drop_extras(attributes, lambda: store.read_names(output.path))
             reason = self._difference(attributes)
             if reason is None and "program" in attributes and kernel.is_upgraded(attributes):
                 self._request.tiling = store.read_tiling(output.path, self._request)  # sized by the program
@@ -103,7 +106,9 @@ class Run:
                 reason = _CHANGED
         else:
             output.require_replaceable()
-            attributes = files.FORMATS[output.suffix].read_attributes(output.path)
+            kind = files.FORMATS[output.suffix]
+            attributes = kind.read_attributes(output.path)
+            self._drop_extras(attributes, lambda: kind.read_names(output.path))
             reason = self._difference(attributes)
         if reason is None:
             return attributes
@@ -111,6 +116,16 @@ class Run:
             raise output.refusal(reason)
         output.require_replaceable()
         return None
+
+    def _drop_extras(self, stored: dict[str, Any], names: Callable[[], list[str]]) -> None:
+        """Ask an older sweep for none of the variables that a result has gained since, such as `status`."""
+        subject = self._request.subject
+        if self._overwrite or not isinstance(subject, FunctionSubject):
+            return
+        if "program" in stored and kernel.is_upgraded(stored):
+            older = subject.older_variables(names())
+            if older != list(subject.fields):
+                self._request = self._request.of(subject.keeping(older))
 
     def _difference(self, stored: dict[str, Any]) -> str | None:
         wanted = self._request.attributes
@@ -121,15 +136,23 @@ class Run:
 
     def _require_alike(self, output: Output, workers: pool.Pool, dataset: xr.Dataset) -> None:
         """Raise unless a finished sweep of another program has the function's values across the grid."""
-        request = self._request
-        if dataset.attrs.get("program") == request.attributes.get("program"):
+        request, subject = self._request, self._request.subject
+        if (
+            not isinstance(subject, FunctionSubject)
+            or dataset.attrs["program"] == subject.attributes["program"]
+        ):
             return
+        names = list(request.fields)
+        references = [name for solution in subject.solutions for name in solution.references]
+        if not set(references) <= set(names):
+            subject = subject.keeping([*names, *references])
+        request = request.of(subject)
         sizes = zip(request.dims, request.shape, request.tiling.tile, strict=True)
         sample = dataset.isel({dim: np.linspace(0, n - 1, count).astype(int) for dim, n, count in sizes})
-        fresh = workers.submit(
-            functools.partial(self._kernel, [sample[d].values for d in request.dims])
-        ).result()
-        if not all(_agree(sample[name].values, fresh[name], noisy=True) for name in request.fields):
+        axes = {dim: sample[dim].values for dim in request.dims}
+        compute = request.kernel(workers.environment["device"], self._remote)
+        fresh = workers.submit(functools.partial(compute, list(axes.values()))).result()
+        if not agreement.same_function(subject, axes, {name: sample[name].values for name in names}, fresh):
             raise output.refusal("other versions computed it, and the function now gives other values")
         warnings.warn(
             f"{output} was computed by other versions of ottojax or JAX, so a change of the function could "
@@ -151,7 +174,7 @@ class Run:
         request = self._request
         dataset = xr.Dataset(
             {
-                name: (request.dims + f.dims, arrays[name], {"long_name": f.long_name})
+                name: (request.dims + f.dims, arrays[name], _typed(f.attributes))
                 for name, f in request.fields.items()
             },
             {a.name: (a.name, a.whole(), {"long_name": a.parameter.meaning}) for a in request.axes},
@@ -180,13 +203,15 @@ class Run:
         def compare(index: Index, tile: dict[str, np.ndarray]) -> None:
             for name, array in arrays.items():
                 kept, fresh = array[request.tiling.region(index)], tile[name][request.tiling.inside(index)]
-                if not _agree(kept, fresh):  # processors differ in the last digits
+                if not agreement.agree(kept, fresh):
                     raise output.refusal(_DIFFERS)
 
         # Only the versions that wrote the numbers can tell an edit from a correction.
         if difference(stored, workers.environment) is None:
             self._compute(workers, np.ones(request.tiling.counts, bool), lambda index: self._kernel, compare)
-        origin = [name for name in (*workers.environment, "function", "program") if name in stored]
+        origin = [
+            name for name in (*workers.environment, "function", "program", "left_out") if name in stored
+        ]
         outcome = self._outcome(arrays, {name: str(stored[name]) for name in origin})
         self._require_alike(output, workers, outcome.dataset)
         return outcome
@@ -239,18 +264,13 @@ class Run:
             workers.run(calls, finish)
 
 
+def _typed(attributes: dict[str, str | list[int]]) -> dict[str, str | np.ndarray]:
+    """The CF conventions want a variable's codes in its own type, which the JSON of Zarr cannot say."""
+    return {name: x if isinstance(x, str) else np.array(x, np.int8) for name, x in attributes.items()}
+
+
 def _store_tile(compute: kernel.Kernel, chunks: Chunks, index: Index, axes: list[np.ndarray]) -> None:
     chunks.put(index, compute(axes))
-
-
-def _agree(kept: np.ndarray, fresh: np.ndarray, noisy: bool = False) -> bool:
-    """Whether two arrays differ only in the last digits. If `noisy`, those of the largest value count."""
-    if kept.dtype.kind != "f":
-        return np.array_equal(kept, fresh)
-    eps, largest = np.finfo(kept.dtype).eps, np.abs(fresh[np.isfinite(fresh)]).max(initial=0) if noisy else 0
-    close = np.isclose(kept, fresh, np.sqrt(eps), 16 * eps * largest, equal_nan=True)
-    # The format lets NaN stand for an infinite curvature.
-    return bool((close | np.isnan(kept) & np.isinf(fresh)).all())
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from zarr.storage import LocalStore, MemoryStore
 from ottojax.grids import chunks
 from ottojax.grids.axes import Axis
 from ottojax.grids.request import Request
+from ottojax.grids.subjects.fields import Field
 from ottojax.grids.tiles import Tiling
 
 # xarray reads an axis whole to index it. Beyond this length (80 MB) that is left to the user.
@@ -31,7 +32,7 @@ def size(request: Request) -> int:
 
 
 def create(root: Path, request: Request, attributes: Mapping[str, Any]) -> None:
-    """Write a store with no tiles, in which every number reads as NaN and `converged` as false."""
+    """Write a store with no tiles, in which every number reads as NaN and no point as converged."""
     for name, document in _metadata(request, attributes).items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         if (root / name).exists():
@@ -51,6 +52,11 @@ def read_attributes(root: Path) -> dict[str, Any]:
         return dict(json.loads((root / "zarr.json").read_bytes())["attributes"])
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return {}
+
+
+def read_names(root: Path) -> list[str]:
+    """Of a store's variables, among others."""
+    return [entry.name for entry in root.iterdir()]
 
 
 def read_tiling(root: Path, request: Request) -> Tiling:
@@ -108,25 +114,30 @@ def _metadata(request: Request, attributes: Mapping[str, Any]) -> dict[str, byte
     # Format 3, since in format 2 xarray would take the fill value of `converged` for a gap.
     group = zarr.create_group(memory, zarr_format=3, attributes=dict(attributes))
 
-    def add(name: str, long_name: str, dtype: np.dtype, dims: tuple[str, ...], tiling: Tiling) -> None:
+    def add(name: str, field: Field, dims: tuple[str, ...], tiling: Tiling) -> None:
         group.create_array(
             name,
             shape=tiling.shape,
             chunks=tiling.tile,
-            dtype=dtype,
-            fill_value=np.nan if dtype.kind == "f" else dtype.type(0),
+            dtype=field.dtype,
+            fill_value=field.blank("not converged"),
             serializer=BytesCodec(endian="little"),
             compressors=None,  # the digits of smooth floats look random: little is saved, at a high price
             chunk_key_encoding={"name": "default", "separator": "."},
             dimension_names=dims,
-            attributes={"long_name": long_name},
+            attributes=dict(field.attributes),
         )
 
     for axis in request.axes:
-        add(axis.name, axis.parameter.meaning, np.dtype(request.dtype), (axis.name,), Tiling.of((axis.size,)))
+        add(
+            axis.name,
+            Field(axis.parameter.meaning, np.dtype(request.dtype)),
+            (axis.name,),
+            Tiling.of((axis.size,)),
+        )
     for name, field in request.fields.items():
         tiling = Tiling(request.shape + field.shape, request.tiling.tile + field.shape)
-        add(name, field.long_name, field.dtype, request.dims + field.dims, tiling)
+        add(name, field, request.dims + field.dims, tiling)
     with warnings.catch_warnings():  # xarray warns at every opening without this, and zarr once with it
         warnings.filterwarnings("ignore", message="Consolidated metadata")
         zarr.consolidate_metadata(memory)

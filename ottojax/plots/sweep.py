@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import ListedColormap, LogNorm, Normalize, SymLogNorm
 from matplotlib.scale import LinearScale, LogScale, ScaleBase, SymmetricalLogScale
 from matplotlib.ticker import FixedLocator, NullLocator
 
@@ -46,6 +47,8 @@ def draw(dataset: xr.Dataset, canvas: Canvas) -> None:
         raise ValueError("the sweep has no variable to draw besides `converged`")
 
     sample, notes = _sample(dataset[[*names, "converged"]], parameters)
+    # A status is worth a panel only where it has a fault to show.
+    names = [name for name in names if not _words(sample[name]) or sample[name].any()] or names
     fixed = [f"{labels[name]} = {sample[name].item():.6g}" for name in parameters if not sample[name].ndim]
     columns = min(len(names), 2) if len(names) <= 4 else 3
     rows = math.ceil(len(names) / columns)
@@ -58,16 +61,46 @@ def draw(dataset: xr.Dataset, canvas: Canvas) -> None:
     )
     canvas.title(", ".join([title, *fixed, *notes]), from_user=not engine)
     for number, (axes, name) in enumerate(zip(panels, names, strict=False)):
-        values = sample[name].where(sample["converged"] & np.isfinite(sample[name]))
         axes.set_title(name)
+        if _words(sample[name]):
+            _draw_status(axes, sample[name], labels)
+            continue
+        values = sample[name].where(sample["converged"] & np.isfinite(sample[name]))
         # An engine's values follow power laws. Others get a linear scale unless that would hide most of them.
         sizes = np.abs(values.values[values.notnull()])
         even = not engine and sizes.size and np.median(sizes) >= sizes.max() / _LOG_RATIO
         scale = LinearScale(None) if even else _scale(values.values)
-        if values.ndim == 2 and min(values.shape) > _MOST_CURVES:
+        if _is_map(values):
             _draw_map(axes, values, scale, labels)
         else:
             _draw_curves(axes, values, scale, labels, engine, legend=number == 0)
+
+
+def _is_map(values: xr.DataArray) -> bool:
+    return values.ndim == 2 and min(values.shape) > _MOST_CURVES
+
+
+def _words(values: xr.DataArray) -> list[str]:
+    """For each code of a status. No other variable has any."""
+    return [words.replace("_", " ") for words in values.attrs.get("flag_meanings", "").split()]
+
+
+def _draw_status(axes: Axes, codes: xr.DataArray, labels: dict[str, str]) -> None:
+    """At every point, with a level or a colour for each of the causes that occur."""
+    found, levels = np.unique(codes.values, return_inverse=True)
+    words = [_words(codes)[code] for code in found]
+    values = codes.copy(data=levels.reshape(codes.shape))
+    if _is_map(values):
+        shades = [
+            "0.9" if code == 0 else style.PALETTE[i % len(style.PALETTE)] for i, code in enumerate(found)
+        ]
+        mesh = _mesh(axes, values, Normalize(-0.5, len(found) - 0.5), labels)
+        mesh.set_cmap(ListedColormap(shades))
+        axes.figure.colorbar(mesh, ax=axes).set_ticks(range(len(found)), labels=words)
+    else:
+        _draw_curves(axes, values, LinearScale(None), labels, None, legend=False)
+        axes.set_yticks(range(len(found)), words)
+        axes.set(ylabel="", ylim=(-0.5, len(found) - 0.5))
 
 
 def _symbols(engine: Engine) -> dict[str, str]:
@@ -179,17 +212,22 @@ def _draw_curves(
 
 
 def _draw_map(axes: Axes, values: xr.DataArray, z_scale: ScaleBase, labels: dict[str, str]) -> None:
-    x, y = (values[name].values.astype(float) for name in values.dims)
-    x_scale, y_scale = _axis_scale(x), _axis_scale(y)
-    x_label, y_label = (labels[str(name)] for name in values.dims)
-    axes.set(xscale=x_scale, yscale=y_scale, xlabel=x_label, ylabel=y_label, facecolor="0.85")
     norm = Normalize()
     if isinstance(z_scale, LogScale):
         norm = LogNorm()
     elif isinstance(z_scale, SymmetricalLogScale):
         norm = SymLogNorm(z_scale.linthresh, z_scale.linscale)
+    bar = axes.figure.colorbar(_mesh(axes, values, norm, labels), ax=axes, label=labels[str(values.name)])
+    _thin_ticks(bar.ax.yaxis, z_scale)
+
+
+def _mesh(axes: Axes, values: xr.DataArray, norm: Normalize, labels: dict[str, str]) -> QuadMesh:
+    x, y = (values[name].values.astype(float) for name in values.dims)
+    x_scale, y_scale = _axis_scale(x), _axis_scale(y)
+    x_label, y_label = (labels[str(name)] for name in values.dims)
+    axes.set(xscale=x_scale, yscale=y_scale, xlabel=x_label, ylabel=y_label, facecolor="0.85")
     edges = style.cell_edges(x, axes.xaxis), style.cell_edges(y, axes.yaxis)
     mesh = axes.pcolormesh(*edges, values.values.T, norm=norm, rasterized=True)
-    bar = axes.figure.colorbar(mesh, ax=axes, label=labels[str(values.name)])
-    for axis, scale in ((axes.xaxis, x_scale), (axes.yaxis, y_scale), (bar.ax.yaxis, z_scale)):
-        _thin_ticks(axis, scale)
+    _thin_ticks(axes.xaxis, x_scale)
+    _thin_ticks(axes.yaxis, y_scale)
+    return mesh

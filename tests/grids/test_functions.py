@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import ottojax as oj
+from ottojax.compiler import lapack
 from ottojax.grids import room
 from ottojax.grids.request import Request
 from ottojax.grids.subjects import function as subject
@@ -206,7 +207,10 @@ def test_a_cpu_never_runs_two_split_calls_to_lapack_at_once(shape, batch, alone,
         return [jnp.linalg.eigvalsh(k * x * jnp.ones(shape)).max() for k in (1, 2, 3)]
 
     batches = Request(spectra, {"x": 1}, None, "float64", False).subject._on_cpu
-    assert (batches.size, batches.alone) == (batch, alone)
+    if lapack.SPLITS_BATCHES:
+        assert (batches.size, batches.alone) == (batch, alone)
+    else:
+        assert batches == Request(spectra, {"x": 1}, None, "float64", False).subject._on_gpu
     if not alone:
         np.testing.assert_allclose(
             oj.sweep(spectra, x=np.arange(64))["value_2"], 3 * shape[-1] * np.arange(64)

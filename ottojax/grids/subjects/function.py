@@ -7,7 +7,7 @@ import re
 import threading
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ottojax.arguments.checks import Domain, require_names
 from ottojax.arguments.functions import explaining_foreign_objects
@@ -26,7 +27,9 @@ from ottojax.compiler.tracing import afresh
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
 from ottojax.grids.kernel import LANES, Loader, Solver, partial_derivative
+from ottojax.grids.subjects.accuracy import Solution
 from ottojax.grids.subjects.fields import CONVERGED, Field, Part, chosen, parts_of, require_new
+from ottojax.machines import Evolution, Flows
 
 _BATCH_MEMORY = 2**27  # bytes of intermediate results, for the points that are computed at once
 _TILE_BYTES = 2**24  # of a tile's results
@@ -41,7 +44,12 @@ Point = Callable[..., dict[str, Array]]
 
 
 class FunctionSubject:
-    """A function of named scalars. The attributes are those of `EngineSubject`."""
+    """A function of named scalars. It has the attributes of `EngineSubject`, and these.
+
+    Attributes:
+        slopes: For each stored derivative, the variable that it is of and the position of its axis.
+        solutions: The machines' results within its own.
+    """
 
     format_version = 2
 
@@ -62,10 +70,11 @@ class FunctionSubject:
         with jax.enable_x64(dtype == "float64"), afresh():
             whole, shapes = _trace(call, scalars)
             parts, flags = parts_of(shapes, names, dtype)
-            self.fields, slopes, left_out = _stored(parts, names, derivatives, wanted)
-            steps = [_values(whole, {n: parts[n] for n in self.fields if n in parts}, flags)]
-            if slopes:  # a program of their own, so that asking for them changes no value
-                steps.append(_derivatives(whole, parts, slopes, scalars))
+            self.fields, self.slopes, left_out = _stored(parts, names, derivatives, wanted)
+            self.solutions = _solutions(shapes, parts)
+            steps = [_values(whole, parts, [name for name in self.fields if name in parts], flags)]
+            if self.slopes:  # a program of their own, so that asking for them changes no value
+                steps.append(_derivatives(whole, parts, self.slopes, scalars))
             self.identity = [dtype, [(name, f.dtype.name, f.shape) for name, f in self.fields.items()]]
             key, memory, work, unsplit = programs.survey(steps, len(names), dtype, repr(self.identity))
         self._digest = key.digest[:16]
@@ -83,6 +92,15 @@ class FunctionSubject:
         # Batches that small keep only one core busy.
         room = 2 * _BATCH_MEMORY // (unsplit * memory + self.tile_points * results)
         self.cpu_threads = room if unsplit else 0
+
+    def keeping(self, variables: Iterable[str]) -> "FunctionSubject":
+        """The same function with other variables."""
+        return FunctionSubject(*self._request[:-1], tuple(variables))
+
+    def older_variables(self, stored: Collection[str]) -> list[str]:
+        """Its variables, less the extras that are not among these and were not asked for by name."""
+        wanted = self._request[-1] or ()
+        return [name for name, f in self.fields.items() if not f.is_extra or name in stored or name in wanted]
 
     def length(self, points: int) -> int:
         """The length of the flat arrays that hold a tile of this many points."""
@@ -241,7 +259,11 @@ def _stored(
     every = {name: part.field for name, part in parts.items()}
     slopes = {}
     for name, part in parts.items() if derivatives else ():
-        for position, axis in enumerate(axes if part.field.dtype.kind == "f" else ()):
+        # The secular ratio is a caution and no result.
+        is_smooth = part.field.dtype.kind == "f" and not (
+            part.field.is_extra and name.endswith("secular_ratio")
+        )
+        for position, axis in enumerate(axes if is_smooth else ()):
             slope = part.field._replace(long_name=f"derivative of {name} in {axis}")
             key = f"d_{name}_d_{axis}"
             require_new(key, slope, every, axes)
@@ -251,9 +273,23 @@ def _stored(
     if wanted is not None:
         kept = chosen(every, wanted)
     else:  # a state would be hundreds of times larger than all else
-        kept = {name: field for name, field in every.items() if len(field.shape) < 2} or every
+        kept = {name: field for name, field in every.items() if len(field.shape) < 2}
+        if all(field.is_extra for field in kept.values()):
+            kept = every
     left_out = [name for name in parts if name not in kept] if wanted is None else []
     return kept | {"converged": CONVERGED}, {key: slopes[key] for key in slopes if key in kept}, left_out
+
+
+def _solutions(result: PyTree, parts: dict[str, Part]) -> list[Solution]:
+    found = []
+    for path, node in jax.tree.leaves_with_path(result, lambda node: isinstance(node, Flows | Evolution)):
+        if isinstance(node, Flows | Evolution):
+            by_field: dict[str, list[str]] = {}
+            for name, part in parts.items():
+                if part.path[: len(path)] == path:
+                    by_field.setdefault(part.path[len(path)].name, []).append(name)
+            found.append(Solution(by_field))
+    return found
 
 
 def _read(parts: dict[str, Part], leaves: list[Array]) -> dict[str, Array]:
@@ -266,22 +302,25 @@ def _read(parts: dict[str, Part], leaves: list[Array]) -> dict[str, Array]:
     return {name: read(part) for name, part in parts.items()}
 
 
-def _blanked(results: dict[str, Array], point: tuple[Array, ...]) -> dict[str, Array]:
-    """NaN or false where a value of an axis is NaN or masked, whatever the function made of it."""
+def _blanked(x: Array, field: Field, point: tuple[Array, ...]) -> Array:
+    """Blank where a value of an axis is NaN or masked, whatever the function made of it."""
     missing = functools.reduce(jnp.logical_or, map(jnp.isnan, point))
-    return {
-        name: jnp.where(missing, jnp.full_like(x, jnp.nan if x.dtype.kind == "f" else 0), x)
-        for name, x in results.items()
-    }
+    return jnp.where(missing, jnp.full_like(x, field.blank("bad input")), x)
 
 
-def _values(whole: Callable[..., list[Array]], parts: dict[str, Part], flags: list[int]) -> Point:
+def _values(
+    whole: Callable[..., list[Array]], parts: dict[str, Part], kept: list[str], flags: list[int]
+) -> Point:
     def values(*point: Array) -> dict[str, Array]:
         leaves = whole(*point)
-        results = _read(parts, leaves)
-        signs = [leaves[flag] for flag in flags] or [~jnp.isnan(x) for x in results.values()]
+        results = _read({name: parts[name] for name in kept}, leaves)
+        signs = [leaves[flag] for flag in flags]
+        if not flags:
+            signs += [~jnp.isnan(x) for x in results.values()]
+            signs += [leaves[part.leaf] == 0 for part in parts.values() if part.field.is_status]
         converged = functools.reduce(jnp.logical_and, map(jnp.all, signs), jnp.array(True))
-        return _blanked(results | {"converged": converged}, point)
+        blanked = {name: _blanked(x, parts[name].field, point) for name, x in results.items()}
+        return blanked | {"converged": _blanked(converged, CONVERGED, point)}
 
     return values
 
@@ -299,7 +338,10 @@ def _derivatives(
         found = {
             position: mode(values, position)(*point) for position in sorted({p for _, p in slopes.values()})
         }
-        return _blanked({key: found[position][name] for key, (name, position) in slopes.items()}, point)
+        return {
+            key: _blanked(found[position][name], parts[name].field, point)
+            for key, (name, position) in slopes.items()
+        }
 
     forward = functools.partial(derivatives, partial_derivative)
     return forward if programs.runs_forward(forward, *scalars) else functools.partial(derivatives, jax.jacrev)
