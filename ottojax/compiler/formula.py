@@ -54,7 +54,7 @@ class Formula:
 
 def trace(function: Callable[..., PyTree], *arguments: Example) -> Formula:
     """Trace a function of arrays like these. Whatever it closes over becomes a leaf, tracers included."""
-    with afresh():
+    with afresh(own_traces=1):
         closed, shapes = snapshot(function, *arguments)
         jaxpr, numbers = _without_numbers(closed)
         return Formula(numbers, Program(key_of(jaxpr), jaxpr, jax.tree.structure(shapes)))

@@ -37,7 +37,7 @@ _TRANSFORMATIONS = {
 }
 
 # Their functions read no global that a user changes, so a name says what one does.
-_LIBRARIES = ("jax", "jaxlib", "equinox", "lineax", "optimistix", "diffrax")
+_LIBRARIES = ("ottojax", "jax", "jaxlib", "equinox", "lineax", "optimistix", "diffrax")
 
 
 class Key(NamedTuple):
@@ -46,12 +46,13 @@ class Key(NamedTuple):
     Attributes:
         digest: Of the operations and numbers. It is the same in any process and under any names.
         hidden: The Python objects that the program also depends on. With any, the digest alone is not sure.
-        primitives: The operations themselves, since a user may define one again under the same name.
+        local: What only compiled code depends on: callbacks that give no numbers, and the operations
+            themselves, since a user may define one again under the same name.
     """
 
     digest: str
     hidden: tuple[Hashable, ...]
-    primitives: tuple[core.Primitive, ...]
+    local: tuple[Hashable, ...]
 
 
 def key_of(program: object, *, final: bool = False) -> Key:
@@ -64,7 +65,7 @@ def key_of(program: object, *, final: bool = False) -> Key:
     """
     writer = _Writer(final)
     digest = _hash(writer.describe(program).encode())
-    return Key(digest, tuple(writer.hidden), tuple(writer.primitives))
+    return Key(digest, tuple(writer.hidden), tuple(writer.local))
 
 
 class _Writer:
@@ -72,7 +73,8 @@ class _Writer:
 
     def __init__(self, final: bool) -> None:
         self.hidden: list[Hashable] = []
-        self.primitives: dict[core.Primitive, None] = {}
+        self.local: list[Hashable] = []
+        self._primitives: set[core.Primitive] = set()
         self._final = final
         self._in_jit = False
         self._order = 0  # of the derivative whose rule is being written
@@ -145,7 +147,9 @@ class _Writer:
         yield self.describe(list(constants(closed)))
         yield " ".join(map(define, (*jaxpr.constvars, *jaxpr.invars)))
         for step in jaxpr.eqns:
-            self.primitives[step.primitive] = None
+            if step.primitive not in self._primitives:
+                self._primitives.add(step.primitive)
+                self.local.append(step.primitive)
             yield " ".join([step.primitive.name, *self._parameters(step), *map(use, step.invars)])
             yield " ".join(map(define, step.outvars))
         yield " ".join(map(use, jaxpr.outvars))
@@ -173,11 +177,16 @@ class _Writer:
         """It runs with the program and reads its globals then, so the same function is the same callback."""
         callback = step.params["callback"]
         function = getattr(callback, "callback_func", callback)
-        # Equinox, and so Diffrax and Optimistix, call back only to raise an error.
-        if self._final and (not step.outvars or _library(function) == "equinox"):
-            return ""
+        # A bound method is a new object each time that it is named.
         parts = (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
-        return self._hide(tuple(map(Same, parts))) + self.describe(getattr(callback, "in_tree", None))
+        identity = tuple(map(Same, parts))
+        # Equinox, and so Diffrax and Optimistix, call back only to raise an error.
+        if self._final and _library(function) == "equinox":
+            return ""
+        if not step.outvars:
+            self.local.append(identity)
+            return ""
+        return self._hide(identity) + self.describe(getattr(callback, "in_tree", None))
 
     def _rule(self, step: core.JaxprEqn, name: str) -> str:
         """JAX makes a new object for a rule in each trace, so the same object means the same cached trace."""
@@ -205,6 +214,8 @@ def _parts(value: object) -> list[object] | None:
     """All that decides what a library's object or function does. None for anyone else's."""
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
     if inspect.isfunction(value):
         # A wrapper takes the module of what it wraps, so its globals are asked instead.
         if value.__globals__.get("__name__", "").partition(".")[0] not in _LIBRARIES:
@@ -218,10 +229,10 @@ def _parts(value: object) -> list[object] | None:
         return None
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, field.name, None) for field in dataclasses.fields(value))]
-    if callable(value):
+    if callable(value) or type(value).__repr__ is object.__repr__:
         slots = [name for name in getattr(value, "__slots__", ()) if name != "__weakref__"]
         state = getattr(value, "__dict__", {}) | {name: getattr(value, name, None) for name in slots}
-        return [type(value), state] if state else None
+        return [type(value), state] if state or not callable(value) else None
     return [re.sub(r" at 0x\w+", "", repr(value))]  # a sharding, a layout or the like
 
 

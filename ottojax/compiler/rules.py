@@ -63,7 +63,8 @@ def origin(step: core.JaxprEqn) -> Hashable | None:
             for wrapper, arguments in rule.transforms
         ]
         types = tuple(atom.aval for atom in (*step.invars, *step.outvars))
-        return _comparable((function, wrappers, rule.params, step.params["num_consts"])), types
+        settings = rule.params, step.params["num_consts"], step.params["symbolic_zeros"]
+        return _comparable((function, wrappers, settings)), types
     except (AttributeError, TypeError, ValueError):
         return None
 

@@ -40,15 +40,21 @@ def _last_cleaning() -> _Count:
     return _Count()
 
 
-def _forget_bodies(harmless: int = 0) -> None:
-    """Drop the traces of bodies, unless JAX has made only this many traces since the last time."""
+def _forget_bodies(clean_at: int | None = None) -> int:
+    """Drop the traces of bodies, and return how many traces JAX has made.
+
+    The search takes a microsecond for each of thousands of traces. It is skipped if the count is as it was
+    the last time, or is `clean_at`.
+    """
     try:
         cache, last = partial_eval.trace_to_jaxpr, _last_cleaning()
         traces = cache.cache_info().misses
-        if traces != last.traces + harmless:  # the search takes a microsecond for each of thousands
-            for function, _, arguments, *_ in cache.cache_keys():
-                purpose = next(x.traced_for for x in arguments if isinstance(x, core.DebugInfo))
-                if purpose != "jit" and (body := function()) is not None:
+        if traces not in (last.traces, clean_at):
+            for function, _, arguments, named in cache.cache_keys():
+                purposes = [
+                    x.traced_for for x in (*arguments, *named.values()) if isinstance(x, core.DebugInfo)
+                ]
+                if "jit" not in purposes and (body := function()) is not None:
                     cache.evict_weakref(body)
         last.traces = traces
         # These have a second cache in front of that one.
@@ -56,18 +62,24 @@ def _forget_bodies(harmless: int = 0) -> None:
         custom_derivatives._closure_convert_for_avals.cache_clear()
         lax._reduction_jaxpr.cache_clear()
         lax._variadic_reduction_jaxpr.cache_clear()
-    except (AttributeError, StopIteration, TypeError, ValueError):
+    except (AttributeError, TypeError, ValueError):
         jax.clear_caches()  # a JAX that has moved its caches: slow, but right
+        return 0
+    return traces
 
 
 @contextmanager
-def afresh() -> Iterator[None]:
-    """What is traced in here uses no earlier trace of a body, and leaves none for the user's next call."""
-    _forget_bodies()
+def afresh(own_traces: int = 0) -> Iterator[None]:
+    """What is traced in here uses no earlier trace of a body, and leaves none for the user's next call.
+
+    Args:
+        own_traces: How many the caller is sure to make. If there are no others, no body needs looking for.
+    """
+    before = _forget_bodies()
     try:
         yield
     finally:
-        _forget_bodies(harmless=1)  # that of the whole function
+        _forget_bodies(clean_at=before + own_traces)
 
 
 def snapshot(

@@ -95,6 +95,18 @@ def test_a_sweep_and_minimize_see_a_named_body_as_it_is():
         assert oj.minimize(lambda x: twice(x) + 1 / x, 1.0, steps=0).x == pytest.approx(1 / gain[0], 1e-12)
 
 
+def test_a_body_that_follows_a_trace_within_a_trace_is_traced_again():
+    gain = [1.0]
+    inner = with_named_body("scan", gain)
+    for gain[0] in (2.0, 3.0, 4.0):
+        assert run(trace(lambda x: inner(trace(jnp.abs, x)(x)), np.float64(1))) == gain[0]
+
+
+def test_this_jax_has_its_caches_where_they_are_looked_for(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("every trace would now be slow"))
+    trace(jax.grad(with_named_body("checkpoint", [2.0])), 1.0)
+
+
 def test_a_jax_whose_caches_have_moved_has_them_all_cleared(monkeypatch):
     cleared = []
     monkeypatch.setattr(tracing, "ad_checkpoint", None)
@@ -253,6 +265,13 @@ def test_a_callback_is_the_same_only_if_it_is_the_same_function():
     for gain in range(4):  # each is freed, so that the next may get its address
         assert run(through(lambda x, gain=gain: np.float32(gain))) == gain
         gc.collect(0)
+
+
+def test_each_sweep_reports_to_its_own_callback():
+    for seen in ([], []):
+        oj.sweep(lambda x, seen=seen: (jax.debug.callback(seen.append, x), x), x=2)
+        jax.effects_barrier()
+        assert seen == [2]
 
 
 def test_an_object_among_the_parameters_is_never_trusted():

@@ -273,6 +273,22 @@ def test_every_change_of_code_or_captured_value_is_another_program():
     assert program(variant()) == first
 
 
+def stroke_engine(x):
+    hardware = oj.dynamics.Hardware(5.0, 3.0, 20.0, 20.0, 0.1)
+    model = oj.dynamics.build_model("four-stroke", hardware, 0.1, 1.0, t_hot=x, t_cold=1.0)
+    return oj.dynamics.limit_cycle(model).power
+
+
+def driven_qubit(x):
+    bath = oj.machines.Bath("hot", 1.0, oj.machines.SIGMA_X, jax.nn.relu)
+    return oj.machines.limit_cycle([oj.machines.Stroke(1.0, lambda t: (x + t) * oj.machines.NUMBER, [bath])])
+
+
+@pytest.mark.parametrize("function", [stroke_engine, driven_qubit])
+def test_our_own_solvers_hide_nothing_that_would_keep_a_sweep_from_resuming(function):
+    assert not Request(function, {"x": 1}, None, "float64", True).subject._on_cpu.key.hidden
+
+
 @pytest.mark.parametrize("out", OUTPUTS)
 def test_an_output_of_another_function_is_refused(out, computed):
     table = np.array([1.0, 2.0])

@@ -1,14 +1,11 @@
 """A user's function as the subject of a sweep. It is traced once, and only that trace is ever run."""
 
 import functools
-import inspect
 import pickle
 import re
-import threading
 import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,18 +14,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from ottojax.arguments.checks import Domain, require_names
-from ottojax.arguments.functions import explaining_foreign_objects
+from ottojax.arguments.checks import Domain
 from ottojax.compiler import programs
-from ottojax.compiler.batches import even_length, over_batches
-from ottojax.compiler.keys import Key
-from ottojax.compiler.options import jit_wide
 from ottojax.compiler.tracing import afresh
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
-from ottojax.grids.kernel import LANES, Loader, Solver, partial_derivative
+from ottojax.grids.kernel import Loader, Solver, partial_derivative
 from ottojax.grids.subjects.accuracy import Solution
+from ottojax.grids.subjects.batches import Batches, Point, rounded_up
 from ottojax.grids.subjects.fields import CONVERGED, Field, Part, chosen, parts_of, require_new
+from ottojax.grids.subjects.signature import by_position
 from ottojax.machines import Evolution, Flows
 
 _BATCH_MEMORY = 2**27  # bytes of intermediate results, for the points that are computed at once
@@ -36,11 +31,6 @@ _TILE_BYTES = 2**24  # of a tile's results
 _TILE_WORK = 2**35  # bytes written in computing a tile: seconds on a CPU, which is what an interruption loses
 
 _ANY = Domain(includes_lower=True, includes_upper=True)
-_OPTIONS = ("engine", "out", "variables", "derivatives", "method", "dtype", "device", "client", "overwrite")
-
-_alone = threading.Lock()
-
-Point = Callable[..., dict[str, Array]]
 
 
 class FunctionSubject:
@@ -64,7 +54,7 @@ class FunctionSubject:
         self._request = (function, axes, dtype, derivatives, wanted)
         inner = getattr(function, "func", function)
         self.name = re.sub(r"\W", "", getattr(inner, "__name__", type(inner).__name__))
-        names, call = _by_position(function, axes)
+        names, call = by_position(function, axes)
         self.parameters = tuple(Variable(name, name, name, _ANY) for name in names)
         scalars = [jax.ShapeDtypeStruct((), dtype)] * len(names)
         with jax.enable_x64(dtype == "float64"), afresh():
@@ -87,8 +77,8 @@ class FunctionSubject:
         self.tile_points = max(1, min(tiles.TILE_POINTS, _TILE_BYTES // results, _TILE_WORK // work))
         self.working_memory = memory if memory > _BATCH_MEMORY else 0
         size = max(1, _BATCH_MEMORY // memory)
-        self._on_gpu = _Batches(key, size, steps)
-        self._on_cpu = _Batches(key, max(1, min(size, unsplit)), steps, alone=not unsplit)
+        self._on_gpu = Batches(key, size, steps)
+        self._on_cpu = Batches(key, max(1, min(size, unsplit)), steps, alone=not unsplit)
         # Batches that small keep only one core busy.
         room = 2 * _BATCH_MEMORY // (unsplit * memory + self.tile_points * results)
         self.cpu_threads = room if unsplit else 0
@@ -104,7 +94,7 @@ class FunctionSubject:
 
     def length(self, points: int) -> int:
         """The length of the flat arrays that hold a tile of this many points."""
-        return _rounded_up(points)
+        return rounded_up(points)
 
     def loader(self, platform: str, remote: bool) -> Loader:
         """What gives the solver in the process that computes."""
@@ -118,55 +108,6 @@ class FunctionSubject:
         except Exception as error:
             raise ValueError(f"the function cannot be sent to Dask workers: {error}") from error
         return functools.partial(_unpacked, parcel, platform, self._digest, self.attributes["program"])
-
-
-def _rounded_up(points: int) -> int:
-    """To whole lanes, where that adds little: a point may be costly."""
-    return points + -points % LANES if points > 16 * LANES else points
-
-
-@dataclass(frozen=True)
-class _Batches:
-    """Functions of one point, to be mapped over at most `size` points at once, and perhaps `alone`."""
-
-    key: Key
-    size: int
-    steps: list[Point] = field(compare=False)
-    alone: bool = False
-
-    def run(self, step: Point, *points: Array) -> dict[str, Array]:
-        total = points[0].size
-        most = self.size if _rounded_up(self.size) == self.size else self.size - self.size % LANES
-        if total <= most:
-            return jax.vmap(step)(*points)
-        length = _rounded_up(even_length(total, most))
-        return over_batches(lambda batch: jax.vmap(step)(*batch), points, length)
-
-    def solve(self, *points: Array) -> dict[str, Array]:
-        """Every variable at these points."""
-        compiled = _compiled(self)
-        results: dict[str, Array] = {}
-        for number in range(len(self.steps)):
-            if self.alone:
-                with _alone:
-                    results |= jax.block_until_ready(compiled(self, number, *points))
-            else:
-                results |= compiled(self, number, *points)
-        return results
-
-
-@functools.lru_cache(8)
-def _compiled(_: _Batches) -> Solver:
-    """The compiled code of the last few sweeps.
-
-    A new shape is traced from the steps of the sweep that asks for it. An earlier sweep's equal steps may
-    hold rules whose globals have changed since.
-    """
-
-    def run(batches: _Batches, number: int, *points: Array) -> dict[str, Array]:
-        return batches.run(batches.steps[number], *points)
-
-    return jit_wide(run, static_argnums=(0, 1))
 
 
 @functools.lru_cache(8)
@@ -186,44 +127,6 @@ def _unpacked(parcel: bytes, platform: str, digest: str, program: str) -> Solver
             "and JAX's version and settings, must be the same there"
         )
     return subject.loader(platform, remote=False)()
-
-
-def _by_position(function: Callable[..., Any], axes: tuple[str, ...]) -> tuple[list[str], Callable[..., Any]]:
-    """The axes in the order of the function's parameters, and the function of their values in that order."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        parameters = [inspect.Parameter("axes", inspect.Parameter.VAR_KEYWORD)]
-    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    known, required = [p.name for p in named], [p.name for p in named if p.default is p.empty]
-    if reserved := [name for name in required if name in (*_OPTIONS, "progress")]:
-        raise ValueError(f"the function's parameter {reserved[0]} is also an option of sweep. Rename it")
-    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
-    takes = f"the function takes {', '.join(known) or 'no parameter by name'}"
-    require_names(takes, axes, required, axes if takes_any else known)
-    if not axes:
-        raise ValueError("give the values of at least one parameter by name, as in sweep(function, x=[1, 2])")
-    if odd := [name for name in axes if not name.isidentifier()]:
-        raise ValueError(f"{odd[0]!r} cannot name an axis: use letters, digits and underscores")
-    names = [name for name in known if name in axes] + [name for name in axes if name not in known]
-
-    def call(*values: Array) -> Any:
-        given = dict(zip(names, values, strict=True))
-        leading = [given.pop(p.name, p.default) for p in named if p.kind == p.POSITIONAL_ONLY]
-        with explaining_foreign_objects("the function"):
-            result = function(*leading, **given)
-        for path, leaf in jax.tree.leaves_with_path(result):
-            is_number = isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex)
-            if not is_number or not (
-                jnp.issubdtype(kind := getattr(leaf, "dtype", float), jnp.number) or kind == np.bool_
-            ):
-                raise ValueError(
-                    f"the function's result{jax.tree_util.keystr(path)} is {leaf!r:.60}. It must be a "
-                    "number or an array, or a dictionary, tuple or other pytree of these"
-                )
-        return result
-
-    return names, call
 
 
 def _trace(call: Callable[..., Any], scalars: list[Any]) -> tuple[Callable[..., list[Array]], Any]:
