@@ -214,6 +214,8 @@ def _parts(value: object) -> list[object] | None:
     """All that decides what a library's object or function does. None for anyone else's."""
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
+    if inspect.ismodule(value):
+        return [value.__name__] if value.__name__.partition(".")[0] in _LIBRARIES else None
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if inspect.isfunction(value):
