@@ -2,8 +2,10 @@
 
 On the CPU, XLA (in JAX 0.10) writes a costly operation's result to memory whenever it has several users,
 even users in the same loop, so that a solver becomes thirty passes over its grid. Behind an identity that
-XLA deems cheap, the operation has one user and the solver is one pass. Values are unchanged,
-so a version of XLA that needs none of this loses nothing by it.
+XLA deems cheap, the operation has one user and the solver is one pass. Values are unchanged.
+
+JAX 0.10 needs this: the four-stroke optimum compiles to 14 loops with it and 33 without. JAX 0.12 has 14
+and 15.
 """
 
 from typing import TypeVar

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 # 512-bit vectors where the CPU has them. XLA's default is 256 bits. JAX 0.10 to 0.12 know it.
 WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
-# The CPU's older code generator, which takes a third of the time for each loop. JAX 0.12 no longer has it.
+# The CPU's older code generator, which takes a third of the time for each loop. It is gone from JAX 0.11.1.
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # LLVM's optimisation takes most of the time to compile. JAX 0.10 to 0.12 know it.
 UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
