@@ -105,6 +105,63 @@ def test_reports_objectives_without_a_minimum():
     assert [bool(solve(i)) for i in range(len(cases))] == [False] * (len(cases) - 1) + [True]
 
 
+def test_a_single_call_visits_the_points_that_a_batch_does():
+    seen = []
+
+    def objective(x):
+        jax.debug.callback(seen.append, x, ordered=True)
+        return valley(x, 2.0)
+
+    def visits(solve):
+        seen.clear()
+        solve(np.array([9.0, 0.9]))
+        jax.effects_barrier()
+        points = np.array(seen)
+        return points[np.r_[True, np.diff(points, axis=0).any(axis=1)]][:22]  # without repeats
+
+    def solve(start):
+        return oj.minimize(objective, start, lower=[0.3, 0.7], upper=[1.1, 5.0])
+
+    assert_allclose(visits(solve), visits(jax.jit(solve)), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("size", "traced", "copies"), [(2, False, 1), (6, False, 1), (2, True, 2)])
+def test_the_objective_is_compiled_as_few_times_as_it_can_be(size, traced, copies, monkeypatch):
+    programs = []
+
+    def recording(run):
+        def call(*flat):
+            programs.append(jax.jit(run).lower(*flat))
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), programs[-1].out_info)
+
+        return call
+
+    def solve(start):
+        return oj.minimize(lambda x: jnp.arctan2(x, 2.0).sum(), start)
+
+    monkeypatch.setattr("ottojax.numerics.optimisation.descent.jit_long", recording)
+    (recording(solve) if traced else solve)(np.ones(size))
+    assert sum(program.as_text().count("stablehlo.atan2") for program in programs) == copies
+
+
+def test_objectives_that_forward_mode_cannot_take():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, change: (2 * x * change,))
+    best = oj.minimize(lambda x: square(x) + 16 / x, 1.0)
+    assert best.converged
+    assert_allclose(best.x, 2, rtol=1e-12)
+    best = oj.minimize(lambda x: jnp.sqrt(x[0] - 1) + x[1] + 4 / x[1], [1.5, 9.0], lower=[1, 0])
+    assert best.converged
+    assert_allclose(best.x, [1, 2], rtol=1e-12)
+
+
+def test_a_problem_of_constants_inside_jit():
+    assert_allclose(jax.jit(lambda: oj.minimize(lambda x: x + 4 / x, 1.0, steps=0).x)(), 2, rtol=1e-12)
+
+
 def test_float32():
     best = oj.minimize(valley, np.float32([1, 3]), (2.0,))
     assert best.converged

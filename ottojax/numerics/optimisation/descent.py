@@ -1,24 +1,34 @@
 """The general optimiser: optax descent on logarithms, Newton refinement, and implicit derivatives."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
+from jaxtyping import ArrayLike, PyTree
 
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.fusion import stored
-from ottojax.compiler.tracing import afresh
+from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.tracing import afresh, is_traced, snapshot
 from ottojax.numerics.algebra.linear import matrix_of
-from ottojax.numerics.optimisation.minimum import minimum
-from ottojax.numerics.optimisation.newton import Box, Objective, Point, expand, limits, refine
+from ottojax.numerics.optimisation.expansions import (
+    MOST_FOR_FORWARD_MODE,
+    Expander,
+    Flat,
+    by_forward_mode,
+    by_reverse_mode,
+    expand,
+)
+from ottojax.numerics.optimisation.first_order import Descent, Optimizer
+from ottojax.numerics.optimisation.minimum import Found
+from ottojax.numerics.optimisation.newton import Box, Flag, Objective, Point, Scalar, limits, refine
+from ottojax.numerics.optimisation.stages import in_one_loop, in_two_loops
 from ottojax.numerics.optimisation.variables import Variables, problem
-from ottojax.numerics.special.elementary import select
 
 STEPS = 20
 
@@ -32,40 +42,12 @@ class Minimum(NamedTuple):
         converged: Whether `x` is a local minimum and `value` is right to working precision.
     """
 
-    x: Any
-    value: Array
-    converged: Array
+    x: PyTree[Array]
+    value: Scalar
+    converged: Flag
 
 
-def _descend(objective: Objective, start: Point, first: Array, box: Box, optimizer: Any, steps: int) -> Point:
-    """The best point that an optax optimiser visits. Its parameters are ln(x/start)."""
-    if not steps:
-        return start
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.5)
-    optimizer = optax.with_extra_args_support(optimizer)
-    scale = 1 / jnp.where(first == 0, 1, abs(first))  # so that learning rates need not know the units
-
-    def place(logs: Point) -> Point:
-        return box.move(start, [jnp.where(jnp.isfinite(log), log, 0) for log in logs])
-
-    def loss(logs: Point) -> Array:
-        return scale * objective(place(logs))
-
-    def step(_: Array, state: Any) -> Any:
-        logs, memory, best = state
-        value, gradient = jax.tree.map(stored, jax.value_and_grad(loss)(logs))
-        best = select(jnp.isfinite(value) & (value < best[0]), (value, logs), best)
-        updates, memory = optimizer.update(gradient, memory, logs, value=value, grad=gradient, value_fn=loss)
-        return optax.apply_updates(logs, updates), memory, best
-
-    zeros = [jnp.zeros_like(x) for x in start]
-    with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer step count with floats
-        state = (zeros, optimizer.init(zeros), (jnp.full_like(first, jnp.inf), zeros))
-        return place(lax.fori_loop(0, steps, step, state)[2][1])
-
-
-def search(objective: Objective, start: Point, optimizer: Any = None) -> tuple[Point, Array]:
+def search(objective: Objective, start: Point, optimizer: Optimizer = None) -> tuple[Point, Flag]:
     """Descend, then `refine`, for a grid of problems. Returns the point and whether it converged.
 
     The start should be within a factor of about 2, which the default optimiser covers in half of its usual
@@ -73,27 +55,20 @@ def search(objective: Objective, start: Point, optimizer: Any = None) -> tuple[P
     """
     box = limits(start)
     x = box.clip(start)
-    x = _descend(objective, x, objective(x), box, optimizer, STEPS // 2 if optimizer is None else STEPS)
+    x = Descent(objective, x, box, optimizer, STEPS // 2 if optimizer is None else STEPS).run(objective(x))
     return refine(functools.partial(expand, objective), x)[:2]
 
 
-def _implicit_minimum(objective: Objective, start: Point, box: Box, optimizer: Any, steps: int) -> Any:
-    """A local minimum, differentiable through the conditions that hold there, and its value and status."""
-    fixed_start, fixed_box = lax.stop_gradient((start, box))
-    fixed_box = Box(*map(limits(start).clip, fixed_box))
+def _differentiable(objective: Objective, start: Point, box: Box, optimizer: Optimizer, steps: int) -> Found:
+    """A local minimum, with derivatives from the conditions that hold there and none through the search."""
+    fixed_start, fixed_box = _within_limits(*lax.stop_gradient((start, box)))
 
-    def solve(_: Any, guess: Point) -> tuple[Point, tuple[Array, Array]]:
-        first = objective(guess)
-        x = _descend(objective, guess, first, fixed_box, optimizer, steps)
-        x, converged = minimum(objective, x, fixed_box, first)
-        value = objective(x)
-        # From a start at the minimum, rounding may put the refined point's value above the first.
-        worse = value > first
-        status = converged.astype(value.dtype)  # custom_root wants a tangent for this too
-        return select(worse & ~converged, guess, x), (jnp.where(worse, first, value), status)
+    def solve(_: object, guess: Point) -> tuple[Point, tuple[Scalar, Scalar]]:
+        x, value, converged = in_two_loops(objective, guess, fixed_box, optimizer, steps)
+        return x, (value, converged.astype(value.dtype))  # custom_root wants a tangent for this too
 
-    # A variable pressed against a bound follows that bound. The others keep a zero slope.
     def conditions(x: Point) -> Point:
+        """Zero at the minimum. A variable pressed against a bound follows it. The others keep no slope."""
         return [
             jnp.where((v <= low) & (g > 0), v - low, jnp.where((v >= high) & (g <= 0), v - high, g))
             for v, g, low, high in zip(x, jax.grad(objective)(x), *box, strict=True)
@@ -102,17 +77,62 @@ def _implicit_minimum(objective: Objective, start: Point, box: Box, optimizer: A
     def solve_linear(linear: Callable[[Point], Point], vector: Point) -> Point:
         return matrix_of(linear, start).solve(vector)
 
-    return lax.custom_root(conditions, fixed_box.clip(fixed_start), solve, solve_linear, has_aux=True)
+    x, (value, converged) = lax.custom_root(conditions, fixed_start, solve, solve_linear, has_aux=True)
+    return Found(x, differentiated_as(value, objective(x)), converged > 0)
+
+
+def _traced(objective: Objective, variables: Variables, optimizer: Optimizer, steps: int) -> Minimum:
+    """The minimum of a problem that may be one of a batch, or be differentiated."""
+
+    @jax.jit
+    def run(*flat: Flat) -> Minimum:
+        start, box, validity = problem(*flat)
+        return _result(variables, _differentiable(objective, start, box, optimizer, steps), validity)
+
+    return run(*variables.flat)
+
+
+def _concrete(objective: Objective, variables: Variables, optimizer: Optimizer, steps: int) -> Minimum:
+    """The minimum of one problem whose numbers are all known, with as little compiling as possible."""
+
+    def solve(expander: Expander) -> tuple[Minimum, Flag]:
+        @jit_long
+        def run(*flat: Flat) -> tuple[Minimum, Flag]:
+            start, box, validity = problem(*flat)
+            start, box = _within_limits(start, box)
+            found, lost_a_slope = in_one_loop(objective, start, box, optimizer, steps, expander)
+            return _result(variables, found, validity), lost_a_slope & ~found.converged
+
+        return run(*variables.flat)
+
+    # Forward mode is tried first. Where it fails, in one of the two ways that it can, reverse mode follows.
+    if variables.flat[0].size <= MOST_FOR_FORWARD_MODE:
+        with contextlib.suppress(TypeError, NotImplementedError):
+            result, failed = solve(by_forward_mode)
+            if not failed:
+                return result
+    return solve(by_reverse_mode)[0]
+
+
+def _result(variables: Variables, found: Found, validity: Scalar) -> Minimum:
+    value = found.value * validity
+    x = variables.pack([part * validity for part in found.x])
+    return Minimum(x, value, found.converged & jnp.isfinite(value))
+
+
+def _within_limits(start: Point, box: Box) -> tuple[Point, Box]:
+    box = Box(*map(limits(start).clip, box))
+    return box.clip(start), box
 
 
 def minimize(
-    objective: Callable[..., Any],
-    start: Any,
-    args: Any = (),
-    lower: Any = None,
-    upper: Any = None,
+    objective: Callable[..., ArrayLike],
+    start: PyTree[ArrayLike],
+    args: PyTree = (),
+    lower: PyTree[ArrayLike | None] = None,
+    upper: PyTree[ArrayLike | None] = None,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer = None,
     steps: int = STEPS,
 ) -> Minimum:
     """Find a local minimum of a smooth function of positive variables.
@@ -148,7 +168,7 @@ def minimize(
     variables = Variables(start, lower, upper, args)
 
     @jax.jit  # so that the objective is traced once
-    def scalar(x: Point) -> Array:
+    def scalar(x: Point) -> Scalar:
         with explaining_foreign_objects("the objective"):
             value = jnp.asarray(objective(variables.pack(x), *args))
         if value.size != 1 or jnp.iscomplexobj(value):
@@ -158,15 +178,9 @@ def minimize(
         return value.reshape(()).astype(variables.dtype)
 
     # Compiled anew for each call: a cache keyed on the objective would miss changes to its globals.
-    @jax.jit
-    def run(*flat: Array) -> Minimum:
-        point, box, validity = problem(*flat)
-        x, (value, converged) = _implicit_minimum(scalar, point, box, optimizer, int(steps))
-        value = differentiated_as(value, scalar(x)) * validity
-        return Minimum(
-            variables.pack([v * validity for v in x]), value, (converged > 0) & jnp.isfinite(value)
-        )
-
-    # A GPU would round the objective's products to 10 bits.
-    with jax.default_matmul_precision("highest"), afresh():
-        return run(*variables.flat)
+    with jax.default_matmul_precision("highest"):  # a GPU would round the objective's products to 10 bits
+        with afresh():
+            program, _ = snapshot(lambda *x: scalar(list(x)), *variables.example())
+        # Under an outer `jit` even the result of a constant is traced.
+        traced = is_traced((program.consts, variables.flat, jax.device_put(0)))
+        return (_traced if traced else _concrete)(scalar, variables, optimizer, int(steps))

@@ -64,6 +64,10 @@ class Variables:
             parts.append(library.broadcast_to(array, shape).astype(self.dtype).ravel())
         return library.concatenate(parts)
 
+    def example(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of a point."""
+        return jax.eval_shape(blocks, jax.ShapeDtypeStruct(self.flat[0].shape, self.dtype))
+
     def pack(self, x: Point) -> Any:
         """A point in the structure of the start."""
         sizes = [math.prod(shape) for shape in self._shapes]
