@@ -2,6 +2,8 @@ import os
 
 # Several CPU devices, for the tests of sharding. JAX reads this when it starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# The commands that tests start must not fill the cache of whoever runs them.
+os.environ["OTTOJAX_NO_CACHE"] = "1"
 
 import jax
 import pytest

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ottojax._version import __version__
+from ottojax.cli.cache import keeping_programs
 
 COMMANDS = ("figures", "optimize", "sweep", "compare", "simulate", "example")
 
@@ -26,8 +27,13 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+    no_cache: Annotated[
+        bool,
+        typer.Option("--no-cache", envvar="OTTOJAX_NO_CACHE", help="Keep no compiled programs between runs."),
     ] = False,
 ) -> None:
     """Optimise quantum Otto engines, and find the fastest one for a device.
@@ -36,6 +42,8 @@ def root(
     Example:
       ottojax optimize four-stroke --s 1 --kappa 0.1
     """
+    if not no_cache:
+        context.with_resource(keeping_programs())
 
 
 for _name in COMMANDS:
