@@ -4,14 +4,15 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Real
 
 from ottojax.arguments.wrappers import is_plain, unwrap, unwrap_together
 from ottojax.compiler.fusion import inline
@@ -19,6 +20,8 @@ from ottojax.compiler.options import jit_wide
 from ottojax.compiler.tracing import is_traced as is_traced
 
 Result = TypeVar("Result")
+# Real numbers with nothing attached, on a device or on the host.
+Numbers = Real[Array | np.ndarray, "..."]
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,17 @@ class Domain:
     def __str__(self) -> str:
         return f"{'(['[self.includes_lower]}{self.lower:g}, {self.upper:g}{')]'[self.includes_upper]}"
 
-    def contains(self, x: Any) -> Any:
+    @overload
+    def contains(self, x: Real[Array, "*shape"]) -> Bool[Array, "*shape"]: ...
+    @overload
+    def contains(self, x: float | np.ndarray) -> bool | np.ndarray: ...
+    def contains(self, x: float | Numbers) -> bool | Array | np.ndarray:
         """Elementwise membership. NaN is in no domain."""
         above = x >= self.lower if self.includes_lower else x > self.lower
         below = x <= self.upper if self.includes_upper else x < self.upper
         return above & below
 
-    def require(self, name: str, value: Any) -> None:
+    def require(self, name: str, value: ArrayLike) -> None:
         """Raise ValueError if a concrete value lies outside. NaN and traced values pass."""
         if is_traced(value) or np.size(value) == 0:
             return
@@ -47,12 +54,12 @@ class Domain:
             if not (math.isnan(extreme) or self.contains(extreme)):
                 raise ValueError(f"{name} = {extreme!r} is outside its range {self}")
 
-    def cast(self, x: Any, dtype: np.dtype) -> Any:
+    def cast(self, x: Numbers, dtype: np.dtype) -> Numbers:
         """x in a float type. Where rounding takes it out of the domain, `spoil` will notice."""
         with np.errstate(over="ignore"):
             return x if x.dtype == dtype else x.astype(dtype)
 
-    def spoil(self, x: Array) -> Array:
+    def spoil(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """NaN wherever x is outside. A product, so that the derivative there is NaN too, not zero."""
         return inline(x * jnp.where(self.contains(x), 1, jnp.full_like(x, jnp.nan)))
 
@@ -64,7 +71,7 @@ UP_TO_INFINITY = Domain(0.0, includes_lower=True, includes_upper=True)  # β is 
 UP_TO_ONE = Domain(0.0, 1.0, includes_upper=True)
 
 
-def _extremes(value: Any) -> tuple[float, float]:
+def _extremes(value: ArrayLike) -> tuple[float, float]:
     if isinstance(value, Array) and any(device.platform != "cpu" for device in value.devices()):
         return float(jnp.nanmin(value)), float(jnp.nanmax(value))  # two numbers cross the bus, not the grid
     values = np.asarray(value)
@@ -85,7 +92,7 @@ def require_flag(name: str, value: object) -> None:
         raise ValueError(f"{name} = {value!r} is not True or False")
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     """Raise ValueError unless the value is a whole number, `least` or more."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} = {value!r} is not a whole number in the range [{least}, inf)")
@@ -111,7 +118,7 @@ def _warn_of_lost_precision() -> None:
     )
 
 
-def as_real(name: str, value: Any, beside: dict[str, Any] | None = None) -> Any:
+def as_real(name: str, value: object, beside: Mapping[str, object] | None = None) -> Numbers:
     """The value as an array of real numbers, left on the device or host where it is.
 
     Masked elements become NaN, and a unit is refused unless it is coherent with the quantities `beside`.
@@ -119,8 +126,9 @@ def as_real(name: str, value: Any, beside: dict[str, Any] | None = None) -> Any:
     return _as_array(name, unwrap(name, value, beside))
 
 
-def _as_array(name: str, value: Any) -> Any:
-    if isinstance(value, Array | np.ndarray | np.generic):
+def _as_array(name: str, value: object) -> Numbers:
+    array: Numbers
+    if isinstance(value, Array | np.ndarray):
         array = value
     elif not is_plain(value) and is_traced(value):
         array = jnp.asarray(value)
@@ -131,7 +139,7 @@ def _as_array(name: str, value: Any) -> Any:
     return array
 
 
-def _float_width(value: Any) -> int:
+def _float_width(value: object) -> int:
     dtype = getattr(value, "dtype", None)
     if dtype is None or getattr(value, "weak_type", False):
         return 0
@@ -140,7 +148,7 @@ def _float_width(value: Any) -> int:
     return dtype.itemsize if jnp.issubdtype(dtype, jnp.floating) else 0
 
 
-def common_dtype(values: Iterable[Any]) -> np.dtype:
+def common_dtype(values: Iterable[object]) -> np.dtype:
     """The widest float type among the arrays, at least float32. Python numbers and integers have no say."""
     widths = list(filter(None, map(_float_width, values)))
     dtype = np.dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
@@ -150,7 +158,7 @@ def common_dtype(values: Iterable[Any]) -> np.dtype:
     return available
 
 
-def prepare(values: dict[str, Any], domains: dict[str, Domain]) -> dict[str, Any]:
+def prepare(values: Mapping[str, object], domains: dict[str, Domain]) -> dict[str, Numbers]:
     """Check named values against their domains and one another, and give them one float type."""
     arrays = {name: _as_array(name, value) for name, value in unwrap_together(values).items()}
     for name, array in arrays.items():
@@ -174,7 +182,7 @@ def checked(**domains: Domain) -> Callable[[Callable[..., Result]], Callable[...
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         signature = inspect.signature(function)
 
-        def body(arrays: dict[str, Array], options: tuple[tuple[str, Any], ...]) -> Result:
+        def body(arrays: dict[str, Array], options: tuple[tuple[str, Hashable], ...]) -> Result:
             # Strong types throughout, or a Python number would give a weakly typed result.
             spoiled = [domains[name].spoil(jnp.asarray(x, x.dtype)) for name, x in arrays.items()]
             return function(**dict(zip(arrays, jnp.broadcast_arrays(*spoiled), strict=True)), **dict(options))
@@ -183,7 +191,7 @@ def checked(**domains: Domain) -> Callable[[Callable[..., Result]], Callable[...
         compiled = jit_wide(body, static_argnums=1)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Result:
+        def call(*args: object, **kwargs: object) -> Result:
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             arrays = prepare({name: bound.arguments.pop(name) for name in domains}, domains)
@@ -199,7 +207,7 @@ def checked(**domains: Domain) -> Callable[[Callable[..., Result]], Callable[...
     return decorate
 
 
-def require_above(name: str, value: Any, other_name: str, other: Any) -> None:
+def require_above(name: str, value: object, other_name: str, other: object) -> None:
     """Raise ValueError where one concrete argument does not exceed another."""
     plain = unwrap_together({name: value, other_name: other})
     value, other = _as_array(name, plain[name]), _as_array(other_name, plain[other_name])

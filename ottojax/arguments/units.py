@@ -11,7 +11,7 @@ import re
 import sys
 import warnings
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class Unit(NamedTuple):
         return bool(re.search("Hz|hertz", self.text))
 
 
-def split(value: Any) -> tuple[Any, Unit | None] | None:
+def split(value: object) -> tuple[object, Unit | None] | None:
     """A quantity's magnitude and unit, or None for anything else. Percent or µs/ns is multiplied out."""
     if (pint := sys.modules.get("pint")) and isinstance(value, pint.facets.plain.PlainQuantity):
         if value.dimensionless:
@@ -121,6 +121,7 @@ def require_coherent(
         hertz = cyclic & {(name, unit.text), (other_name, other.text)}
         if power is not None and len(hertz) == 1:
             raise _hertz_error(*hertz.pop())
+        # The sizes are products of a few rounded prefixes, and unlike units differ by far more than 1e-12.
         if power is None or not math.isclose(unit.size**power, other.size, rel_tol=1e-12):
             raise ValueError(
                 f"{name} is in {unit.text} and {other_name} in {other.text}, but the result is a plain "

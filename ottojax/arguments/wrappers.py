@@ -5,16 +5,25 @@ A library that has not been imported can have made no argument, so none is impor
 
 import itertools
 import sys
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable, Mapping
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from ottojax.arguments import units
 from ottojax.compiler.tracing import is_traced
 
 _NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64})
+
+
+class _Labels(Protocol):
+    """A pandas index."""
+
+    def tolist(self) -> list[Hashable]: ...
+    def equals(self, other: object) -> bool: ...
 
 
 class _Axis(NamedTuple):
@@ -23,31 +32,30 @@ class _Axis(NamedTuple):
     argument: str
     position: int
     size: int
-    dimension: Any
-    labels: Any
+    dimension: Hashable
+    labels: _Labels | None
     in_pandas: bool
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether a value is a number, or an array or list of numbers, with nothing attached."""
-    kind = type(value)
-    if kind in _NUMBERS:
+    if type(value) in _NUMBERS:
         return True
-    if kind is np.ndarray:
+    if type(value) is np.ndarray:
         return value.dtype.kind != "m"
-    if kind is list or kind is tuple:
+    if type(value) is list or type(value) is tuple:
         return _NUMBERS.issuperset(map(type, value))
     return isinstance(value, Array)
 
 
-def has_unit(value: Any) -> bool:
+def has_unit(value: object) -> bool:
     """Whether a value has a unit with a dimension, however deep inside."""
     notes = _Notes()
     notes.strip("", value)
     return bool(notes.units)
 
 
-def unwrap(name: str, value: Any, beside: dict[str, Any] | None = None) -> Any:
+def unwrap(name: str, value: object, beside: Mapping[str, object] | None = None) -> object:
     """One argument with nothing attached.
 
     It can have a unit only if that is coherent with the quantities `beside` it, or is one like percent.
@@ -68,13 +76,13 @@ def unwrap(name: str, value: Any, beside: dict[str, Any] | None = None) -> Any:
     return value
 
 
-def unwrap_together(values: dict[str, Any]) -> dict[str, Any]:
+def unwrap_together(values: Mapping[str, object]) -> dict[str, object]:
     """The arguments of one call with nothing attached, and NaN where they were masked.
 
     Their units must be coherent, and their labels must pair the elements that broadcasting pairs.
     """
     if all(map(is_plain, values.values())):
-        return values
+        return dict(values)
     notes = _Notes()
     stripped = {name: notes.strip(name, value) for name, value in values.items()}
     notes.require_coherent(values)
@@ -82,7 +90,7 @@ def unwrap_together(values: dict[str, Any]) -> dict[str, Any]:
     return stripped
 
 
-def unwrap_problem(start: Any, lower: Any, upper: Any, args: Any) -> list[Any]:
+def unwrap_problem(start: PyTree, lower: PyTree, upper: PyTree, args: PyTree) -> list[PyTree]:
     """The same for the start and the bounds of a minimisation, which are pytrees."""
     notes = _Notes()
     trees = {"start": start, "lower": lower, "upper": upper}
@@ -97,7 +105,7 @@ def unwrap_problem(start: Any, lower: Any, upper: Any, args: Any) -> list[Any]:
                     'as from .compressed(), .filled(value) or .to_value("")'
                 )
     notes.require_coherent([*trees, "args"])
-    by_path: dict[Any, _Notes] = {}  # only corresponding leaves need the same labels
+    by_path: dict[Hashable, _Notes] = {}  # only corresponding leaves need the same labels
     for name, tree in trees.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             by_path.setdefault(path, _Notes()).strip(name, leaf)
@@ -111,10 +119,10 @@ class _Notes:
 
     def __init__(self) -> None:
         self.units: dict[tuple[str, str], tuple[str, units.Unit]] = {}
-        self._plain: dict[str, list[Any]] = {}
+        self._plain: dict[str, list[object]] = {}
         self._axes: list[_Axis] = []
 
-    def strip(self, name: str, value: Any, measured: bool = False) -> Any:
+    def strip(self, name: str, value: object, measured: bool = False) -> object:
         """Take off one wrapper after another, and note what each said."""
         if not is_plain(value):
             if isinstance(value, list | tuple):
@@ -131,7 +139,7 @@ class _Notes:
             self._plain.setdefault(name, []).append(value)
         return value
 
-    def _without_labels(self, name: str, value: Any) -> Any:
+    def _without_labels(self, name: str, value: object) -> object:
         xarray, pandas, table = map(sys.modules.get, ("xarray", "pandas", "astropy.table"))
         if xarray and isinstance(value, xarray.DataArray | xarray.Variable):
             indexes = getattr(value, "indexes", {})
@@ -145,7 +153,9 @@ class _Notes:
                 self._axes.append(_Axis(name, position, len(index), index.name, index, True))
             if value.ndim == 1 or not value.size:
                 return value.array if value.ndim == 1 else value.to_numpy()
-            return np.stack([self.strip(name, column.array) for _, column in value.items()], axis=-1)
+            return np.stack(
+                [np.asarray(self.strip(name, column.array)) for _, column in value.items()], axis=-1
+            )
         if pandas and isinstance(value, pandas.Index | pandas.api.extensions.ExtensionArray):
             if hasattr(value.dtype, "units"):  # pint-pandas
                 return getattr(value, "array", value).quantity
@@ -157,7 +167,7 @@ class _Notes:
             return value.data if value.unit is None else _without_mask(value.data) * value.unit
         return value
 
-    def require_coherent(self, names: Any) -> None:
+    def require_coherent(self, names: Collection[str]) -> None:
         """Raise ValueError unless the units can be dropped."""
         if self.units:
             plain = [name for name, parts in self._plain.items() if any(map(_needs_unit, parts))]
@@ -191,13 +201,13 @@ def _labels_differ(one: _Axis, other: _Axis) -> bool:
     if one.labels is None or other.labels is None:
         return False
     # Beside xarray's coordinates, the row numbers that pandas gives by default say nothing.
-    table = one if one.in_pandas else other
-    if one.in_pandas != other.in_pandas and list(table.labels) == list(range(table.size)):
+    rows = one.labels if one.in_pandas else other.labels
+    if one.in_pandas != other.in_pandas and (numbers := rows.tolist()) == list(range(len(numbers))):
         return False
     return not one.labels.equals(other.labels)
 
 
-def _without_mask(value: Any) -> Any:
+def _without_mask(value: object) -> object:
     if not hasattr(value, "__array__") or isinstance(value, np.generic):
         return value
     array = np.asanyarray(value)  # a Dask array or a NetCDF variable may turn out to be masked
@@ -206,7 +216,7 @@ def _without_mask(value: Any) -> Any:
     return np.where(mask, np.nan, data) if data.dtype.kind in "fiuc" and np.any(mask) else data
 
 
-def _needs_unit(value: Any) -> bool:
+def _needs_unit(value: object) -> bool:
     if is_traced(value):
         return True
     array = np.asarray(value)

@@ -109,7 +109,7 @@ def _sampled(narrow: Model, spectra: Any, count: int | None, index: float) -> tu
             raise ValueError(
                 f"the {name} spectrum gave shape {height.shape} for frequencies of shape {omega.shape}"
             )
-        heights.append(height.astype(omega.dtype))
+        heights.append(jnp.asarray(height, omega.dtype))
     return quanta, heights, complete
 
 

@@ -36,7 +36,7 @@ def to_strokes(model: Model, spectra: Any = None, sidebands: int | None = None) 
     dtype = model.bias.dtype
 
     def on_each(operator: np.ndarray) -> list[np.ndarray]:
-        return [matrix.astype(dtype) for matrix in machines.on_each(operator, model.qubits)]
+        return [np.asarray(matrix, dtype) for matrix in machines.on_each(operator, model.qubits)]
 
     numbers, flips, lower = map(on_each, (machines.NUMBER, machines.SIGMA_X, machines.lowering()))
     swap = lower[0].T @ lower[-1]

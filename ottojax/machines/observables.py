@@ -65,6 +65,6 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
 
     basis = equation.global_transitions(stage, now)
     if basis is not None:
-        density = equation.within(basis.vectors, density)
+        density = equation.within(basis.vectors, jnp.asarray(density))
     named = dict(zip(machine.names, contacts, strict=True))
     return Observables(jnp.diagonal(density).real, named, basis is not None)

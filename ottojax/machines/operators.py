@@ -4,17 +4,20 @@ So `NUMBER` is diag(0, 1), while `SIGMA_Z` is diag(1, −1) as everywhere.
 """
 
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact, Num
 
 from ottojax.arguments.checks import is_traced, whole_number
-from ottojax.arguments.operators import as_array
+from ottojax.arguments.operators import Matrix, OperatorLike, as_array
 from ottojax.compiler.promotion import with_standard_promotion
 
 
-def _fixed(entries: Any) -> np.ndarray:
+def _fixed(entries: list[list[complex]]) -> Inexact[np.ndarray, "2 2"]:
     matrix = 1.0 * np.array(entries)
     matrix.flags.writeable = False
     return matrix
@@ -26,7 +29,7 @@ SIGMA_Z = _fixed([[1, 0], [0, -1]])
 NUMBER = _fixed([[0, 0], [0, 1]])
 
 
-def lowering(levels: int = 2) -> np.ndarray:
+def lowering(levels: int = 2) -> Float[np.ndarray, "levels levels"]:
     """An oscillator's annihilation operator, cut off at so many levels. For two it is σ⁻.
 
     Examples:
@@ -37,7 +40,7 @@ def lowering(levels: int = 2) -> np.ndarray:
     return np.diag(np.sqrt(np.arange(1, whole_number("levels", levels, 2))), 1)
 
 
-def link(levels: int, one: int, other: int) -> np.ndarray:
+def link(levels: int, one: int, other: int) -> Float[np.ndarray, "levels levels"]:
     """|one⟩⟨other| + |other⟩⟨one|, which joins two levels.
 
     Examples:
@@ -54,7 +57,7 @@ def link(levels: int, one: int, other: int) -> np.ndarray:
 
 
 @with_standard_promotion
-def tensor(*factors: Any) -> Any:
+def tensor(*factors: OperatorLike) -> Num[Array | np.ndarray, "..."]:
     """The tensor product. A whole number stands for the identity on so many levels.
 
     The factors are given one by one, or as one list.
@@ -78,7 +81,7 @@ def tensor(*factors: Any) -> Any:
     return product.astype(float) if product.dtype == bool else product
 
 
-def _holds_factors(value: object) -> bool:
+def _holds_factors(value: object) -> TypeGuard[Sequence[OperatorLike]]:
     """Whether this is a list of operators or kets. A list of numbers, or of rows of them, is one factor."""
 
     def is_factor(item: object) -> bool:
@@ -89,7 +92,7 @@ def _holds_factors(value: object) -> bool:
     return isinstance(value, list | tuple) and (not value or any(map(is_factor, value)))
 
 
-def on_each(operator: Any, count: int) -> list[Any]:
+def on_each(operator: OperatorLike, count: int) -> list[Matrix]:
     """An operator on the first of several like systems, on the second, and so on.
 
     Examples:

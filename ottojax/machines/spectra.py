@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE
 from ottojax.arguments.wrappers import unwrap
 from ottojax.machines.description import ABOVE_ZERO, scalar
 
-Spectrum = Callable[[Array], Any]
+Scalar = Float[Array, ""]
+Spectrum = Callable[[Scalar], ArrayLike]
 
 
-def bosonic(density: Any, beta: Any) -> Spectrum:
+def bosonic(density: ArrayLike | Spectrum, beta: ArrayLike) -> Spectrum:
     r"""The rate of a bath of bosons, $J(\omega)\coth(\beta\omega/2)$. It relaxes at $J(n + 1)$.
 
     Args:
@@ -35,7 +37,7 @@ def bosonic(density: Any, beta: Any) -> Spectrum:
     return Partial(_bosonic, density, scalar("beta", beta, ABOVE_ZERO))
 
 
-def ohmic(strength: Any, cutoff: Any = math.inf) -> Spectrum:
+def ohmic(strength: ArrayLike, cutoff: ArrayLike = math.inf) -> Spectrum:
     r"""The spectral density $J(\omega) = \mathrm{strength}\;\omega\,e^{-\omega/\mathrm{cutoff}}$.
 
     Examples:
@@ -45,7 +47,7 @@ def ohmic(strength: Any, cutoff: Any = math.inf) -> Spectrum:
     return Partial(_ohmic, scalar("strength", strength, NON_NEGATIVE), scalar("cutoff", cutoff, ABOVE_ZERO))
 
 
-def resonator(center: Any, quality: Any) -> Spectrum:
+def resonator(center: ArrayLike, quality: ArrayLike) -> Spectrum:
     r"""The filter of a resonant circuit, $1/[1 + Q^2(\omega/\omega_0 - \omega_0/\omega)^2]$.
 
     Examples:
@@ -55,20 +57,20 @@ def resonator(center: Any, quality: Any) -> Spectrum:
     return Partial(_resonator, scalar("center", center, POSITIVE), scalar("quality", quality, POSITIVE))
 
 
-def _flat(height: Array, omega: Array) -> Array:
+def _flat(height: Scalar, omega: Scalar) -> Scalar:
     return height
 
 
-def _bosonic(density: Spectrum, beta: Array, omega: Array) -> Array:
-    frozen = jnp.isinf(beta)
+def _bosonic(density: Spectrum, beta: Scalar, omega: Scalar) -> Scalar:
+    frozen = jnp.isinf(beta)  # coth is then 1, and ∞ is kept out of the derivatives
     tanh = jnp.where(frozen, 1, jnp.tanh(jnp.where(frozen, 1, beta) * omega / 2))
-    return unwrap("density", density(omega)) / tanh
+    return cast(Scalar, unwrap("density", density(omega))) / tanh
 
 
-def _ohmic(strength: Array, cutoff: Array, omega: Array) -> Array:
+def _ohmic(strength: Scalar, cutoff: Scalar, omega: Scalar) -> Scalar:
     return strength * omega * jnp.exp(-omega / cutoff)
 
 
-def _resonator(center: Array, quality: Array, omega: Array) -> Array:
-    x = omega / center
+def _resonator(center: Scalar, quality: Scalar, omega: Scalar) -> Scalar:
+    x = omega / center  # multiplied through by x², the filter is finite at ω = 0
     return x**2 / (x**2 + (quality * (x - 1) * (x + 1)) ** 2)

@@ -1,30 +1,38 @@
 """Checking an initial state."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact
 
 from ottojax.arguments.checks import is_traced
-from ottojax.arguments.operators import TensorStructure, as_array, dims_of
+from ottojax.arguments.operators import Matrix, OperatorLike, TensorStructure, as_array, dims_of
 from ottojax.machines.coordinates import complex_dtype
 
 
-def _as_matrix(state: Any) -> Any:
-    return state if state.shape[1:] == state.shape[:1] else state.reshape(-1, 1) * state.reshape(1, -1).conj()
+def _as_matrix(state: Inexact[Array | np.ndarray, " levels *columns"]) -> Matrix:
+    """A density matrix as it is, and |ψ⟩⟨ψ| for a ket."""
+    if state.shape[1:] == state.shape[:1]:
+        return state
+    return state.reshape(-1, 1) * state.reshape(1, -1).conj()
 
 
-def _faults(rho: Any, library: Any) -> dict[str, Any]:
+def _faults(rho: Matrix, library: ModuleType) -> dict[str, Float[Array, ""]]:
+    """How far it is from each property of a density matrix."""
     return {
-        "is not Hermitian": abs(rho - rho.conj().T).max(),
-        "is not normalised": abs(rho.trace() - 1),
+        "is not Hermitian": library.abs(rho - rho.conj().T).max(),
+        "is not normalised": library.abs(rho.trace() - 1),
         "has a negative eigenvalue": -library.linalg.eigvalsh(rho)[0],
     }
 
 
-def require_state(initial: Any, size: int, dtype: np.dtype, structure: TensorStructure | None = None) -> Any:
+def require_state(
+    initial: OperatorLike, size: int, dtype: np.dtype, structure: TensorStructure | None = None
+) -> Matrix:
     """A ket or density matrix, as an array or a QuTiP object, as a density matrix."""
     (structure or TensorStructure()).require("initial", dims_of("initial", initial))
     state = as_array("initial", initial)
@@ -34,6 +42,7 @@ def require_state(initial: Any, size: int, dtype: np.dtype, structure: TensorStr
             f"initial must be a ket of length {size} or a {size} x {size} density matrix, "
             f"not {state.dtype} of shape {state.shape}"
         )
+    # A state often comes from another solver, so half of the digits of the coarser precision may be wrong.
     types = [dtype, *([state.dtype] if state.dtype.kind in "fc" else [])]
     tolerance = max(math.sqrt(np.finfo(kind).eps) for kind in types)
     rho = _as_matrix(state.astype(complex_dtype(dtype)))

@@ -43,7 +43,7 @@ def _lowering(quanta: int) -> list[np.ndarray]:
     sizes = (2, 2, quanta + 1, quanta + 1)
     kept = np.indices(sizes).sum(axis=0).ravel() <= quanta
     return [
-        machines.tensor(*sizes[:k], machines.lowering(size), *sizes[k + 1 :])[kept][:, kept]
+        np.asarray(machines.tensor(*sizes[:k], machines.lowering(size), *sizes[k + 1 :]))[kept][:, kept]
         for k, size in enumerate(sizes)
     ]
 

@@ -9,28 +9,34 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Inexact
 
 from ottojax.compiler.loops import counted
 
-Product = Callable[[Array, Array], Array]
+Matrices = Inexact[Array, "..."]
+Product = Callable[[Matrices, Matrices], Matrices]
+Square = Inexact[Array, "size size"]
+Rows = Inexact[Array, "*rows size"]
+Triples = Float[Array, "3 *grid"]
+Counts = Float[Array, "*rows"]
 
-MAX_DOUBLINGS = 64
+MAX_DOUBLINGS = 64  # 2⁶⁴ cycles: beyond 2⁵³ a float64 time cannot tell one cycle from the next
 
 
-def matmul(x: Array, y: Array) -> Array:
+def matmul(x: Matrices, y: Matrices) -> Matrices:
     """x @ y at full precision, which is not the default for float32 on every device."""
     return jnp.matmul(x, y, precision="highest")
 
 
-def compose(later: Array, earlier: Array, product: Product = matmul) -> Array:
+def compose(later: Matrices, earlier: Matrices, product: Product = matmul) -> Matrices:
     """(1 + later)(1 + earlier) − 1."""
     return later + earlier + product(later, earlier)
 
 
-def repeat(step: Array, count: Array, vectors: Array) -> Array:
+def repeat(step: Square, count: Counts, vectors: Rows) -> Rows:
     """Apply 1 + step to each row of `vectors`, `count` times for that row, in log(count) products."""
 
-    def next_bit(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def next_bit(_: Array, carry: tuple[Square, Counts, Rows]) -> tuple[Square, Counts, Rows]:
         power, left, x = carry
         half = jnp.floor(left / 2)
         x = jnp.where((left > 2 * half)[..., None], x + matmul(x, power.T), x)
@@ -42,9 +48,12 @@ def repeat(step: Array, count: Array, vectors: Array) -> Array:
     return jnp.where((left == 0)[..., None], result, jnp.nan)
 
 
-def solve_three(matrix: Array, right: Array) -> Array:
+def solve_three(matrix: Float[Array, "3 3 *grid"], right: Triples) -> Triples:
     """Solve 3 × 3 systems, with the matrix axes first, by Cramer's rule. It fuses over a grid, unlike LU."""
     scale = jax.lax.stop_gradient(1 / jnp.max(jnp.abs(matrix), axis=1))  # or the determinant could underflow
     rows, right = matrix * scale[:, None], right * scale
+    # The cross product of two rows is orthogonal to both, and its product with the third is the determinant.
     adjugate = [jnp.cross(rows[i - 2], rows[i - 1], axis=0) for i in range(3)]
-    return sum(adjugate[i] * right[i, None] for i in range(3)) / (rows[0] * adjugate[0]).sum(axis=0)[None]
+    combined = sum(adjugate[i] * right[i, None] for i in range(3))
+    determinant = (rows[0] * adjugate[0]).sum(axis=0)
+    return combined / determinant[None]

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.algebra.linear import Dense, Unrolled, blocks, matrix_of
 from ottojax.numerics.optimisation.newton import Expansion, Flag, Objective, Point, Scalar
+from ottojax.numerics.optimisation.variables import Flat
 
-Flat = Float[Array, " variables"]
 Square = Float[Array, "variables variables"]
 # The flag says whether the Hessian is wanted. If it is not, its entries mean nothing.
 Expander = Callable[[Objective, Point, Flag], Expansion]

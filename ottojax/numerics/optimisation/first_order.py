@@ -1,6 +1,6 @@
 """The first stage of a search: a fixed number of steps of an optax optimiser, on ln(x/start)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ottojax.compiler.fusion import stored
 from ottojax.numerics.optimisation.newton import Box, Objective, Point, Scalar
 from ottojax.numerics.special.elementary import select
 
-Optimizer = optax.GradientTransformation | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 
 
 class Progress(NamedTuple):

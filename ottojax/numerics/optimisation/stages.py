@@ -82,7 +82,8 @@ def in_one_loop(
 
         for row in there.hessian.row_sizes():  # the gradient is on its diagonal
             lost_a_slope |= jnp.isfinite(there.value) & jnp.isnan(row).any()
-        return _Both(turns + 1, *(lax.cond(descending, descend, refine) if steps else refine()), lost_a_slope)
+        progress, search = lax.cond(descending, descend, refine) if steps else refine()
+        return _Both(turns + 1, progress, search, lost_a_slope)
 
     search = minimum.begin(start, _not_known(start))
     begun = _Both(jnp.zeros((), jnp.int32), descent.begin(), search, jnp.asarray(False))

@@ -1,26 +1,32 @@
 """Between a user's start and bounds, in any structure, and the flat arrays that the optimiser takes."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, Float, PyTree
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, Domain, as_real, common_dtype, is_traced
 from ottojax.arguments.wrappers import unwrap_problem
 from ottojax.numerics.algebra.linear import blocks
-from ottojax.numerics.optimisation.newton import Box, Point
+from ottojax.numerics.optimisation.newton import Box, Point, Scalar
+
+Bounds: TypeAlias = PyTree[ArrayLike | None]
+Flat = Float[Array, " variables"]
 
 _UPPER = Domain(0.0, math.inf, includes_upper=True)
 
 
-def _is_vector(node: Any) -> bool:
-    scalars = type(node) in (list, tuple) and all(
-        jax.tree_util.all_leaves([item]) or item is None for item in node
-    )
-    return scalars and all(np.ndim(item) == 0 for item in node)
+def _is_vector(node: PyTree) -> bool:
+    """Whether this is a plain list or tuple of numbers, which becomes one array."""
+    if type(node) not in (list, tuple):
+        return False
+    are_leaves = all(item is None or jax.tree_util.all_leaves([item]) for item in node)
+    return are_leaves and all(np.ndim(item) == 0 for item in node)
 
 
 class Variables:
@@ -31,10 +37,12 @@ class Variables:
         flat: The start, the lower bounds and the upper bounds, each as one flat array.
     """
 
-    def __init__(self, start: Any, lower: Any, upper: Any, args: tuple[Any, ...]) -> None:
+    def __init__(
+        self, start: PyTree[ArrayLike], lower: Bounds, upper: Bounds, args: tuple[PyTree, ...]
+    ) -> None:
         start, lower, upper = unwrap_problem(start, lower, upper, args)
         self.dtype = common_dtype(jax.tree.leaves((start, lower, upper, args)))
-        self._tree: Any
+        self._tree: PyTreeDef
         leaves, self._tree = jax.tree.flatten(start, is_leaf=_is_vector)
         self._shapes = [as_real("start", leaf).shape for leaf in leaves]
         if not sum(map(math.prod, self._shapes)):
@@ -46,10 +54,12 @@ class Variables:
         )
         _, low, high = self.flat
         if not is_traced((low, high)) and (bad := low > high).any():
-            low, high = float(low[bad][0]), float(high[bad][0])
-            raise ValueError(f"lower = {low!r} is outside its range [0, upper = {high!r}]")
+            least, most = float(low[bad][0]), float(high[bad][0])
+            raise ValueError(f"lower = {least!r} is outside its range [0, upper = {most!r}]")
 
-    def _flatten(self, name: str, given: Any, default: float, domain: Domain) -> Any:
+    def _flatten(
+        self, name: str, given: Bounds, default: float, domain: Domain
+    ) -> Float[Array | np.ndarray, " variables"]:
         shared = given is None or jax.tree_util.all_leaves([given])
         try:
             leaves = [given] * len(self._shapes) if shared else self._tree.flatten_up_to(given)
@@ -68,7 +78,7 @@ class Variables:
         """The shapes of a point."""
         return jax.eval_shape(blocks, jax.ShapeDtypeStruct(self.flat[0].shape, self.dtype))
 
-    def pack(self, x: Point) -> Any:
+    def pack(self, x: Point) -> PyTree[Array]:
         """A point in the structure of the start."""
         sizes = [math.prod(shape) for shape in self._shapes]
         if x[0].ndim:
@@ -81,7 +91,7 @@ class Variables:
         )
 
 
-def problem(start: Array, lower: Array, upper: Array) -> tuple[Point, Box, Array]:
+def problem(start: Flat, lower: Flat, upper: Flat) -> tuple[Point, Box, Scalar]:
     """The start, the bounds, and a factor that is NaN if a traced value is out of range and 1 if not."""
     valid = POSITIVE.contains(start) & NON_NEGATIVE.contains(lower) & _UPPER.contains(upper)
     valid &= lower <= upper
@@ -89,5 +99,5 @@ def problem(start: Array, lower: Array, upper: Array) -> tuple[Point, Box, Array
     return blocks(jnp.where(valid, start, 1)), box, jnp.where(valid.all(), 1, jnp.nan).astype(start.dtype)
 
 
-def _is_none(node: Any) -> bool:
+def _is_none(node: object) -> bool:
     return node is None

@@ -5,41 +5,44 @@ and x₋ they cancel there and their derivatives are NaN. This arithmetic carrie
 """
 
 from dataclasses import dataclass
-from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from ottojax.compiler import fusion
 from ottojax.numerics.special import elementary
+from ottojax.numerics.special.elementary import Grid
 
 
 @dataclass(frozen=True)
 class Conjugates:
     """The two numbers even ± odd √μ. In a mixed sum or product, write the pair first."""
 
-    even: Any
-    odd: Any
-    mu: Array
+    even: Grid | float
+    odd: Grid | float
+    mu: Grid
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.mu.dtype
 
-    def __add__(self, other: Any) -> "Conjugates":
+    def __add__(self, other: "Conjugates | Grid | float") -> "Conjugates":
         if isinstance(other, Conjugates):
             return Conjugates(self.even + other.even, self.odd + other.odd, self.mu)
         return Conjugates(self.even + other, self.odd, self.mu)
 
-    def __mul__(self, other: Any) -> "Conjugates":
+    def __mul__(self, other: "Conjugates | Grid | float") -> "Conjugates":
         if isinstance(other, Conjugates):
             even = self.even * other.even + self.mu * self.odd * other.odd
             return Conjugates(even, self.even * other.odd + self.odd * other.even, self.mu)
         return Conjugates(self.even * other, self.odd * other, self.mu)
 
-    def __sub__(self, other: Any) -> "Conjugates":
+    def __sub__(self, other: "Conjugates | Grid | float") -> "Conjugates":
         return self + other * -1
 
-    def __rsub__(self, other: Any) -> "Conjugates":
+    def __rsub__(self, other: Grid | float) -> "Conjugates":
         return self * -1 + other
 
     def __truediv__(self, other: "Conjugates") -> "Conjugates":
@@ -47,19 +50,19 @@ class Conjugates:
         return self * Conjugates(other.even, -other.odd, self.mu) * fusion.div(1, norm)
 
     def exp(self) -> "Conjugates":
-        """The exponential, for odd² μ ≤ `elementary.NEAR`."""
+        """The exponential, e^even (cosh d ± sinh d) with d = odd √μ, for d² ≤ `elementary.NEAR`."""
         d2 = self.odd**2 * self.mu
         pair = Conjugates(1 + elementary.cosh_minus_one(d2), self.odd * elementary.sinhc(d2), self.mu)
-        return pair * fusion.exp(self.even)
+        return pair * fusion.exp(jnp.asarray(self.even))
 
-    def where(self, condition: Array, other: "Conjugates") -> "Conjugates":
+    def where(self, condition: Bool[Array, "*grid"], other: "Conjugates") -> "Conjugates":
         """This pair where the condition holds, and the other elsewhere."""
         even, odd = elementary.select(condition, (self.even, self.odd), (other.even, other.odd))
         return Conjugates(even, odd, self.mu)
 
-    def coth_terms(self) -> elementary.CothTerms:
+    def coth_terms(self) -> "elementary.CothTerms[Conjugates]":
         """`elementary.coth_terms` of two numbers that are within about a tenth of each other."""
-        small = self.even < elementary.COTH_SERIES_LIMIT
+        small = jnp.asarray(self.even) < elementary.COTH_SERIES_LIMIT
         low, high = (
             self.where(small, Conjugates(0, 0, self.mu)),
             self.where(~small, Conjugates(1, 0, self.mu)),

@@ -6,23 +6,22 @@ An infinite slope then turns derivatives into NaN that have nothing to do with i
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ottojax.arguments.checks import Domain
-from ottojax.compiler.derivatives import Solver, differentiated_as, with_partials
+from ottojax.arguments.checks import Domain, Numbers
+from ottojax.compiler.derivatives import Partials, Solver, differentiated_as, with_partials
 from ottojax.compiler.fusion import inline
 from ottojax.compiler.primitives import linear_primitive
-from ottojax.numerics.special.elementary import select
+from ottojax.numerics.special.elementary import Grid, select
 
-Table = Callable[..., Sequence[Sequence[Any]]]
+Table = Callable[..., Sequence[Sequence[Grid | float]]]
 
 
-def times(a: Any, b: Array) -> Array:
+def times(a: Grid | float, b: Grid) -> Grid:
     """The product, in which zero times infinity is zero. So it is in its derivatives of every order."""
     return _TIMES(*jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b))
 
@@ -58,7 +57,7 @@ def _power_jvp(exponent: float, primals: tuple[Array], tangents: tuple[Array]) -
 
 
 class _ZeroOrNormal(Domain):
-    def cast(self, x: Any, dtype: np.dtype) -> Any:
+    def cast(self, x: Numbers, dtype: np.dtype) -> Numbers:
         rounded = super().cast(x, dtype)
         if x.dtype.itemsize <= dtype.itemsize:
             return rounded
@@ -82,7 +81,7 @@ def in_units(x: Array, unit: Array) -> Array:
     return jnp.maximum(x / unit, jnp.where(x > 0, jnp.finfo(x.dtype).tiny, jnp.zeros_like(x)))
 
 
-def with_cusp(solve: Solver, partials: Table, index: int, slopes: Table, mixed: Table) -> Solver:
+def with_cusp(solve: Solver, partials: Partials, index: int, slopes: Table, mixed: Table) -> Solver:
     """`with_partials`, for outputs that rise from input `index` = 0 as a power below 1.
 
     Args:
@@ -107,7 +106,7 @@ def with_cusp(solve: Solver, partials: Table, index: int, slopes: Table, mixed: 
         ]
         return [*rows[:index], steep, *rows[index:]]
 
-    def guarded(outputs: tuple[Array, ...], *inputs: Array) -> Any:
+    def guarded(outputs: tuple[Array, ...], *inputs: Grid) -> list[list[Grid]]:
         cusp = inputs[index] == 0
         outputs = tuple(inline(jnp.where(cusp, 1, output)) for output in outputs)
         regular = partials(outputs, *(inline(jnp.where(cusp, 1, x)) for x in inputs))

@@ -3,27 +3,54 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from ottojax.compiler.fusion import div, exp, sqrt
 
-# Below this x, x coth x − 1 comes from its series. Above, the closed form loses at most one digit.
+Grid = Float[Array, "*grid"]
+Double = TypeVar("Double")
+Single = TypeVar("Single")
+Tree = TypeVar("Tree")  # a pytree of arrays
+
+
+class Typed(Protocol):
+    """Whatever has a float type."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+class Arithmetic(Typed, Protocol):
+    """An array, or `Conjugates`."""
+
+    def __add__(self, other: Self | float, /) -> Self: ...
+    def __sub__(self, other: Self | float, /) -> Self: ...
+    def __rsub__(self, other: float, /) -> Self: ...
+    def __mul__(self, other: Self | float, /) -> Self: ...
+
+
+Number = TypeVar("Number", bound=Arithmetic)
+
+# Below this x, x coth x − 1 comes from its series. Above, it is at least 0.082, so that subtracting the 1
+# magnifies the rounding of the closed form by at most 13: one digit.
 COTH_SERIES_LIMIT = 0.5
 
 
-def horner(coefficients: Sequence[float], x: Any) -> Any:
-    """c[0] + c[1] x + …, unrolled so that it fuses with its surroundings."""
-    total: Any = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
+def horner(coefficients: Sequence[float], x: Number) -> Number:
+    """c[0] + c[1] x + …, for two or more coefficients. Unrolled, so that it fuses with its surroundings."""
+    total = x * coefficients[-1] + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
         total = x * total + coefficient
     return total
 
 
-def by_precision(x: Any, double: Any, single: Any) -> Any:
+def by_precision(x: Typed, double: Double, single: Single) -> Double | Single:
     """One of two constants, by the float type of x."""
     return double if x.dtype == jnp.float64 else single
 
@@ -36,14 +63,16 @@ def _coth_coefficients(count: int) -> list[float]:
     return [float(value) for value in c]
 
 
-_COTH = _coth_coefficients(11)  # terms fall by (x/π)², so 11 reach float64 rounding and 5 float32
+# coth has its nearest poles at ±iπ, so each term is (x/π)² ≤ 1/39 of the last. The first that is left out
+# is 3e-18 of the sum after 11 terms, for float64, and 1e-8 after 5, for float32.
+_COTH = _coth_coefficients(11)
 
 
-def _coth_series(square: Any) -> Any:
+def _coth_series(square: Number) -> Number:
     return square * horner(by_precision(square, _COTH, _COTH[:5]), square)
 
 
-class CothTerms(NamedTuple):
+class CothTerms(NamedTuple, Generic[Number]):
     """With p = x coth x and θ = x d/dx. These close under θ, since θ bend = −2 bend lift.
 
     Attributes:
@@ -52,12 +81,12 @@ class CothTerms(NamedTuple):
         bend: p − θp, which is (x/sinh x)².
     """
 
-    lift: Any
-    rise: Any
-    bend: Any
+    lift: Number
+    rise: Number
+    bend: Number
 
 
-def coth_terms_small(x: Any) -> CothTerms:
+def coth_terms_small(x: Number) -> CothTerms[Number]:
     """`coth_terms` for small x. Uses arithmetic alone, so x may be any kind of number."""
     square = x * x
     lift = _coth_series(square)
@@ -65,7 +94,7 @@ def coth_terms_small(x: Any) -> CothTerms:
     return CothTerms(lift, square - p * lift, p * p - square)
 
 
-def coth_terms_large(x: Any, decay: Any) -> CothTerms:
+def coth_terms_large(x: Number, decay: Number) -> CothTerms[Number]:
     """`coth_terms` for large x, given decay = exp(−2x). Uses arithmetic alone."""
     ratio = div(x, 1 - decay)
     p = ratio * (decay + 1)
@@ -73,12 +102,12 @@ def coth_terms_large(x: Any, decay: Any) -> CothTerms:
     return CothTerms(p - 1, p - bend, bend)
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Bool[Array, "*grid"], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def coth_terms(x: Array) -> CothTerms:
+def coth_terms(x: Grid) -> CothTerms[Grid]:
     """x coth x − 1 and its logarithmic derivative, for x ≥ 0."""
     small = x < COTH_SERIES_LIMIT
     # Each branch gets a harmless argument where it is not taken, or it would poison gradients.
@@ -86,11 +115,11 @@ def coth_terms(x: Array) -> CothTerms:
     return select(small, coth_terms_small(low), coth_terms_large(high, exp(-2 * high)))
 
 
-# ln(2)/2 as a part whose multiples are exact, and the rest.
+# ln(2)/2 as a part of nine bits, whose product with any exponent k is exact even in float32, and the rest.
 _SHORT, _REST = 355 / 1024, -1.0609722002734529e-04
 
 
-def coth_core(x: Array) -> Array:
+def coth_core(x: Grid) -> Grid:
     """The costly part of `coth_terms`, as one number: x coth x less 1 for a small x, and less x beyond."""
     info, small, period = jnp.finfo(x.dtype), x < COTH_SERIES_LIMIT, math.log(2) / 2
     # One series serves both, since exp(−2x) = 2^(−k) (p − y)/(p + y) with y = x − k ln(2)/2 and p = y coth y.
@@ -99,12 +128,13 @@ def coth_core(x: Array) -> Array:
     k = jnp.floor(capped * (1 / period) + 0.5)
     y = jnp.where(small, x, capped - k * _SHORT - k * _REST)
     lift = _coth_series(y * y)
-    exponent = lax.bitcast_convert_type(2.0**info.nmant + bias - k, f"int{info.bits}")  # in the lowest bits
+    # Adding 2^mantissa bits leaves the whole number bias − k in the lowest bits. Shifted up, it is 2^(−k).
+    exponent = lax.bitcast_convert_type(2.0**info.nmant + bias - k, f"int{info.bits}")
     decayed = lax.bitcast_convert_type(exponent << info.nmant, x.dtype) * (1 - y + lift)
     return jnp.where(small, lift, 2 * x * decayed / (1 + y + lift - decayed))
 
 
-def coth_terms_from(x: Array, core: Array) -> CothTerms:
+def coth_terms_from(x: Grid, core: Grid) -> CothTerms[Grid]:
     """`coth_terms` from `coth_core`, by a few products. Not for differentiating."""
     small = x < COTH_SERIES_LIMIT
     lift, beyond = core + jnp.where(small, 0, x - 1), core + jnp.where(small, 1 - x, 0)
@@ -113,44 +143,48 @@ def coth_terms_from(x: Array, core: Array) -> CothTerms:
 
 
 @jax.custom_jvp
-def bose(x: Array) -> Array:
+def bose(x: Grid) -> Grid:
     """1/(exp(x) − 1) for x > 0. JAX's own derivative of `expm1` is inexact or NaN for large arguments."""
+    # It is (coth(x/2) − 1)/2, and so (1 − x/2 + lift(x/2))/x where the series holds.
     small = x < 2 * COTH_SERIES_LIMIT
     decay = exp(-x)
     return div(jnp.where(small, 1 - x / 2 + _coth_series(x * x / 4), decay), jnp.where(small, x, 1 - decay))
 
 
 @bose.defjvp
-def _bose_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _bose_jvp(primals: tuple[Grid], tangents: tuple[Grid]) -> tuple[Grid, Grid]:
     n = bose(*primals)
     return n, -n * (1 + n) * tangents[0]
 
 
-def coth_mean(a: Array, b: Array) -> Array:
+def coth_mean(a: Grid, b: Grid) -> Grid:
     """F(a, b) = ½[coth(a/2) + coth(b/2)] = (1 − e^(−a−b))/((1 − e^(−a))(1 − e^(−b)))."""
     return 1 + bose(a) + bose(b)
 
 
 _COSH = [1 / math.factorial(2 * n + 2) for n in range(5)]
 _SINH = [1 / math.factorial(2 * n + 1) for n in range(6)]
-NEAR = 0.01  # the largest d² for which these two series reach float64 rounding
+# The largest d² for these two series. The first terms that they leave out are then 2d¹⁰/12! = 4e-19 and
+# d¹²/13! = 2e-22 of their sums.
+NEAR = 0.01
 
 
-def cosh_minus_one(d2: Array) -> Array:
+def cosh_minus_one(d2: Grid) -> Grid:
     """cosh d − 1 as a function of d² ≤ NEAR."""
     return d2 * horner(_COSH, d2)
 
 
-def sinhc(d2: Array) -> Array:
+def sinhc(d2: Grid) -> Grid:
     """sinh(d)/d as a function of d² ≤ NEAR."""
     return horner(_SINH, d2)
 
 
-def coth_mean_even(a: Array, b: Array, m: Array, d2: Array) -> Array:
+def coth_mean_even(a: Grid, b: Grid, m: Grid, d2: Grid) -> Grid:
     """F(a, b) for a = m + d and b = m − d, differentiated through m and d² wherever d is small.
 
     F is even in d, so it can be smooth in a parameter in which d itself has an infinite slope.
     """
+    # The denominator below is 1 − (cosh d − 1)/(cosh m − 1), which is above 0.99 for d² < NEAR m².
     near = d2 < NEAR * jnp.minimum(1, m * m)
     n, k = bose(jnp.where(near, m, 1)), cosh_minus_one(jnp.where(near, d2, 0))
     # This is F = sinh m/(cosh m − cosh d), written in the Bose function of m.
@@ -159,7 +193,7 @@ def coth_mean_even(a: Array, b: Array, m: Array, d2: Array) -> Array:
 
 
 @jax.custom_jvp
-def complement(x: Array) -> Array:
+def complement(x: Grid) -> Grid:
     """√(1 − x²). At x = 1 its infinite slope is reported as the slope at the neighbouring float.
 
     An infinite slope would turn zero tangents and cotangents into NaN, and so spoil the derivatives that
@@ -169,6 +203,7 @@ def complement(x: Array) -> Array:
 
 
 @complement.defjvp
-def _complement_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _complement_jvp(primals: tuple[Grid], tangents: tuple[Grid]) -> tuple[Grid, Grid]:
+    # The float below 1 is 1 − ε/2, where √(1 − x²) = √ε.
     (x,), value = primals, complement(*primals)
     return value, -x / jnp.where(value == 0, math.sqrt(jnp.finfo(x.dtype).eps), value) * tangents[0]

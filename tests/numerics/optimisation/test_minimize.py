@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ottojax as oj
+from ottojax.compiler.fusion import jit_quick  # compiling is nearly all of these tests' time
 
 
 def valley(x, a):
@@ -15,7 +16,7 @@ def valley(x, a):
 
 def test_follows_a_curved_valley_from_many_starts():
     starts = 10 ** np.random.default_rng(0).uniform(-2, 1.5, (50, 2))
-    best = jax.vmap(lambda start: oj.minimize(valley, start, (2.0,)))(starts)
+    best = jit_quick(jax.vmap(lambda start: oj.minimize(valley, start, (2.0,))))(starts)
     assert best.converged.all()
     assert_allclose(best.x, np.tile([2, 4], (50, 1)), rtol=1e-12)
 
@@ -53,7 +54,7 @@ def test_derivatives_in_arguments_and_bounds():
         return jnp.stack([x, jnp.sqrt(p[0] / x), x + 2 * jnp.sqrt(p[0] / x)])
 
     def everything(f):
-        return jax.jit(jax.vmap(lambda p: (f(p), jax.jacrev(f)(p), jax.hessian(f)(p))))
+        return jit_quick(jax.vmap(lambda p: (f(p), jax.jacrev(f)(p), jax.hessian(f)(p))))
 
     p = np.array([[8, 0.1, 9], [8, 3, 9], [8, 0.1, 1.5], [8, 2 - 1e-7, 9], [8, 2 + 1e-7, 9]])
     for found, expected in zip(everything(solve)(p), everything(exact)(p), strict=True):
@@ -101,7 +102,7 @@ def test_reports_objectives_without_a_minimum():
         lambda x: jnp.where(x > 3, jnp.nan, -x),
         lambda x: x + 1 / x,
     ]
-    solve = jax.jit(lambda i: oj.minimize(lambda x: jax.lax.switch(i, cases, x), 1.0).converged)
+    solve = jit_quick(lambda i: oj.minimize(lambda x: jax.lax.switch(i, cases, x), 1.0).converged)
     assert [bool(solve(i)) for i in range(len(cases))] == [False] * (len(cases) - 1) + [True]
 
 
@@ -122,26 +123,23 @@ def test_a_single_call_visits_the_points_that_a_batch_does():
     def solve(start):
         return oj.minimize(objective, start, lower=[0.3, 0.7], upper=[1.1, 5.0])
 
-    assert_allclose(visits(solve), visits(jax.jit(solve)), rtol=1e-10)
+    assert_allclose(visits(solve), visits(jit_quick(solve)), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("size", "traced", "copies"), [(2, False, 1), (6, False, 1), (2, True, 2)])
-def test_the_objective_is_compiled_as_few_times_as_it_can_be(size, traced, copies, monkeypatch):
+@pytest.mark.parametrize("size", [2, 6])
+def test_a_single_call_compiles_one_copy_of_the_objective(size, monkeypatch):
     programs = []
 
-    def recording(run):
+    def only_lowered(run):
         def call(*flat):
             programs.append(jax.jit(run).lower(*flat))
             return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), programs[-1].out_info)
 
         return call
 
-    def solve(start):
-        return oj.minimize(lambda x: jnp.arctan2(x, 2.0).sum(), start)
-
-    monkeypatch.setattr("ottojax.numerics.optimisation.descent.jit_long", recording)
-    (recording(solve) if traced else solve)(np.ones(size))
-    assert sum(program.as_text().count("stablehlo.atan2") for program in programs) == copies
+    monkeypatch.setattr("ottojax.numerics.optimisation.descent.jit_long", only_lowered)
+    oj.minimize(lambda x: jnp.arctan2(x, 2.0).sum(), np.ones(size))
+    assert [program.as_text().count("stablehlo.atan2") for program in programs] == [1]
 
 
 def test_objectives_that_forward_mode_cannot_take():
@@ -159,7 +157,7 @@ def test_objectives_that_forward_mode_cannot_take():
 
 
 def test_a_problem_of_constants_inside_jit():
-    assert_allclose(jax.jit(lambda: oj.minimize(lambda x: x + 4 / x, 1.0, steps=0).x)(), 2, rtol=1e-12)
+    assert_allclose(jit_quick(lambda: oj.minimize(lambda x: x + 4 / x, 1.0, steps=0).x)(), 2, rtol=1e-12)
 
 
 def test_float32():

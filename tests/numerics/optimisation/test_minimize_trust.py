@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ottojax as oj
+from ottojax.compiler.fusion import jit_long
 
 COUNT = 200
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -106,7 +107,7 @@ def rotated(x, centre, axes, powers, tilt):
     return 1 + (powers * jnp.stack([u**2, u**3, u**4], axis=1)).sum() + (tilt * d).sum()
 
 
-@jax.jit
+@jit_long  # as optimised as `jax.jit`, in a third of the time
 @jax.vmap
 def solve_space(start, lower, *args):
     return oj.minimize(rotated, start, args, lower)
@@ -171,7 +172,7 @@ def test_an_objective_with_the_noise_of_a_linear_solve(size, dtype, condition):
     curvature = 10 ** rng.uniform(-3, 3, COUNT)
     start = centre * np.exp(rng.choice([0.03, 1e-7], (COUNT, 1)) * rng.normal(size=centre.shape))
     given = (value.astype(dtype) for value in (start, matrix, centre, curvature))
-    best = jax.jit(jax.vmap(lambda start, *args: oj.minimize(noisy, start, args)))(*given)
+    best = jit_long(jax.vmap(lambda start, *args: oj.minimize(noisy, start, args)))(*given)
     noise = condition * np.finfo(dtype).eps
     assert best.converged.all()
     assert_allclose(best.value, -1, rtol=noise)
