@@ -40,10 +40,9 @@ class Stroke(Described):
     baths: Sequence[AbstractBath] = ()
 
     def __post_init__(self, _dims: StatedDims) -> None:
-        vars(self).update(
-            duration=scalar("duration", self.duration, UP_TO_INFINITY),
-            baths=sequence("baths", self.baths, (AbstractBath,), "Bath"),
-        )
+        duration = scalar("duration", self.duration, UP_TO_INFINITY)
+        baths: tuple[AbstractBath, ...] = sequence("baths", self.baths, (AbstractBath,), "Bath")
+        vars(self).update(duration=duration, baths=baths)
         self._read_operators(_dims, hamiltonian="the hamiltonian")
 
 
