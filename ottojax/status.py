@@ -41,6 +41,7 @@ ADVICE = {
         "Newton's method did not confirm a maximum. Smooth any kink in the objective, "
         "or search again with this result as initial."
     ),
+    "overflow": "A result is too large for its float type. Use float64, or units in which H is near 1.",
 }
 WORDS = tuple(ADVICE)
 
@@ -64,6 +65,7 @@ class Status:
     | 7 | plateau | A search ended where the objective is flat |
     | 8 | infeasible | A search found no cycle within the constraints |
     | 9 | not a maximum | A search ended on a kink, or was still climbing |
+    | 10 | overflow | A result is too large for its float type |
 
     Args:
         code: Words, a code, or an array of codes.

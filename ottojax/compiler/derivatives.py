@@ -2,11 +2,16 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from ottojax.compiler.promotion import with_standard_promotion
 
 Solver = Callable[..., tuple[Array, ...]]
 # Called as partials(outputs, *inputs). Row i holds the derivative of each output in input i.
@@ -48,3 +53,38 @@ def differentiated_as(value: Array, equal: Array) -> Array:
 
 
 differentiated_as.defjvp(lambda primals, tangents: (differentiated_as(*primals), tangents[1]))
+
+
+def differentiated_through(
+    function: Callable[[PyTree, PyTree[bool]], PyTree], value: PyTree, arguments: PyTree
+) -> PyTree:
+    """`value`, with the derivatives of a function that equals it and is traced only if they are wanted.
+
+    Args:
+        function: Takes the arguments, and a pytree like them that says which are being differentiated.
+            It must close over no traced value.
+        value: Floats, with no derivatives of their own.
+        arguments: Any pytree of arrays.
+    """
+
+    @jax.custom_jvp
+    def result(value: PyTree, arguments: PyTree) -> PyTree:
+        return value
+
+    @with_standard_promotion  # JAX calls this later, outside the caller's settings
+    def rule(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        structure: PyTreeDef
+        leaves, structure = jax.tree.flatten(primals[1])
+        changes = structure.flatten_up_to(tangents[1])
+        moving = [not isinstance(change, SymbolicZero) for change in changes]
+
+        def of_moving(*moved: Array) -> PyTree:
+            new = iter(moved)
+            every = [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
+            return function(structure.unflatten(every), structure.unflatten(moving))
+
+        _, change = jax.jvp(of_moving, list(compress(leaves, moving)), list(compress(changes, moving)))
+        return result(*primals), change
+
+    result.defjvp(rule, symbolic_zeros=True)
+    return result(value, arguments)

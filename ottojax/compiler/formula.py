@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.jaxprs import Atom
+from ottojax.compiler.jaxprs import Atom, type_of
 from ottojax.compiler.keys import Key, key_of
 from ottojax.compiler.tracing import Example, afresh, snapshot
 
@@ -38,18 +38,14 @@ class Formula:
 
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         jaxpr = self.program.jaxpr
-        given = zip([*self.numbers, *arguments], self._types(jaxpr.invars), strict=True)
+        given = zip([*self.numbers, *arguments], map(type_of, jaxpr.invars), strict=True)
         values = jax.core.eval_jaxpr(jaxpr, [], *(jnp.asarray(x, kind.dtype) for x, kind in given))
         return self.program.results.unflatten(values)
 
     @property
     def types(self) -> list[jax.core.ShapedArray]:
         """The shape and type of each result."""
-        return self._types(self.program.jaxpr.outvars)
-
-    @staticmethod
-    def _types(atoms: list[core.Var] | list[Atom]) -> list[jax.core.ShapedArray]:
-        return [atom.aval for atom in atoms]  # type: ignore[misc]
+        return list(map(type_of, self.program.jaxpr.outvars))
 
 
 def trace(function: Callable[..., PyTree], *arguments: Example) -> Formula:
@@ -68,7 +64,7 @@ def _without_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLi
     def as_variable(atom: Atom) -> core.Var:
         if not isinstance(atom, core.Literal):
             return atom
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+        numbers.append(np.asarray(atom.val, type_of(atom).dtype))
         variables.append(core.Var(atom.aval))
         return variables[-1]
 

@@ -6,6 +6,7 @@ JAX 0.10 keeps a jaxpr's constants in a `ClosedJaxpr` around it. In JAX 0.12 the
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias, TypeGuard
 
+import jax
 from jax.extend import core
 
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
@@ -20,6 +21,11 @@ def is_jaxpr(value: object) -> TypeGuard[AnyJaxpr]:
 def opened(jaxpr: AnyJaxpr) -> core.Jaxpr:
     """The operations."""
     return jaxpr.jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else jaxpr
+
+
+def type_of(atom: Atom) -> jax.core.ShapedArray:
+    """The shape and type of a variable or a literal."""
+    return atom.aval  # type: ignore[return-value]
 
 
 def constants(jaxpr: AnyJaxpr) -> Sequence[object]:

@@ -20,6 +20,8 @@ WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # LLVM's optimisation takes most of the time to compile. JAX 0.10 to 0.12 know it.
 UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
+# Two passes that tidy loops take a third of what is left. An XLA that has no pass of such a name ignores it.
+UNTIDY_LOOPS: Options = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
 
 
 def known(options: Options) -> Options:
@@ -40,6 +42,11 @@ def _is_known(name: str, value: bool | str) -> bool:
 _probe = jax.jit(lambda: 0)
 
 
+def is_staged() -> bool:
+    """Whether this is being traced by a `jit`, or as the body of a loop."""
+    return is_traced(_probe())
+
+
 def jit_with(
     options: Options,
     function: Callable[..., Result],
@@ -52,7 +59,7 @@ def jit_with(
     tuned = functools.cache(lambda: jit(compiler_options=known(options)))
 
     def call(*arguments: object) -> Result:
-        nested = is_traced((arguments, _probe()))
+        nested = is_traced(arguments) or is_staged()
         return (plain if nested else tuned())(*arguments)
 
     return call
@@ -68,4 +75,4 @@ jit_wide = functools.partial(jit_with, WIDE)
 # For a program of hundreds of small loops.
 jit_long = functools.partial(jit_with, OLDER_GENERATOR)
 # For a handful of points, where compiling takes all the time.
-jit_quick = functools.partial(jit_with, UNOPTIMISED | OLDER_GENERATOR)
+jit_quick = functools.partial(jit_with, UNOPTIMISED | UNTIDY_LOOPS | OLDER_GENERATOR)

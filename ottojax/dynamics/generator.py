@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.dynamics.model import Model
-from ottojax.machines.coordinates import complex_dtype
+from ottojax.machines.spaces.coordinates import complex_dtype
 from ottojax.numerics.algebra import exponential, matrices
 from ottojax.numerics.algebra.matrices import matmul
 

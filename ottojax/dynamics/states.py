@@ -9,7 +9,7 @@ from jax import Array
 from ottojax.compiler import lapack
 from ottojax.dynamics.model import Model
 from ottojax.machines import states
-from ottojax.machines.coordinates import complex_dtype
+from ottojax.machines.spaces.coordinates import complex_dtype
 from ottojax.numerics.algebra.matrices import matmul
 
 

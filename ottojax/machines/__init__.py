@@ -4,13 +4,17 @@ Describe it with `Bath` and `Stroke`, and solve it with `steady_state`, `limit_c
 under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
 """
 
-from ottojax.machines.description import Bath, Steps, Stroke
+from ottojax.machines.baths.secular import Bath
+from ottojax.machines.description import Steps, Stroke
 from ottojax.machines.flows import Flows
-from ottojax.machines.long_run import limit_cycle, steady_state
 from ottojax.machines.observables import Observables, observe
 from ottojax.machines.operators import NUMBER, SIGMA_X, SIGMA_Y, SIGMA_Z, link, lowering, on_each, tensor
+from ottojax.machines.solve.cycle import limit_cycle
+from ottojax.machines.solve.evolution import evolve
+from ottojax.machines.solve.steady import steady_state
 from ottojax.machines.spectra import bosonic, ohmic, resonator
-from ottojax.machines.trajectories import Evolution, evolve
+from ottojax.machines.trajectories import Evolution
+from ottojax.machines.validity import SecularWarning
 from ottojax.status import Status
 
 __all__ = [
@@ -22,6 +26,7 @@ __all__ = [
     "Evolution",
     "Flows",
     "Observables",
+    "SecularWarning",
     "Status",
     "Steps",
     "Stroke",

@@ -3,108 +3,142 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from ottojax.arguments.checks import Domain, common_dtype, is_traced
 from ottojax.arguments.functions import evaluate
 from ottojax.arguments.operators import Dims, TensorStructure, require_square
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
-from ottojax.machines.description import Bath, Steps, Stroke, sequence
+from ottojax.machines.baths.base import AbstractBath
+from ottojax.machines.description import Steps, Stroke
+from ottojax.machines.fields import Described, sequence
+from ottojax.machines.shapes import Flag, Operator, PerAccount, Rate, Scalar
+
+Order = Int[Array | np.ndarray, " strokes"]
+Strokes = Stroke | Steps | Iterable[Stroke | Steps]
 
 MAX_STROKE_LEVELS = 36  # a propagator takes some thirty products of the size that a steady state solves once
 SAME_TEMPERATURE = 8  # in roundings, so that 1 / 0.3 is 10 / 3
 
 
 class Contact(NamedTuple):
-    """A bath. `account` is the position of its name, until `Machine.counted` makes it a row of weights."""
+    """A bath in a stroke.
 
-    account: Any
-    beta: Any
-    coupling: Any
-    rate: Any
-    hamiltonian: Any
+    Attributes:
+        bath: With a `Formula` for each function, and with no name.
+        account: The position of its name.
+        weights: Its share in each account, once `Machine.counted` has set them.
+    """
+
+    bath: AbstractBath
+    account: Int[Array, ""] | int
+    weights: PerAccount | None = None
 
 
-class Stage(NamedTuple):
-    """A stroke."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """A stroke, with a `Formula` for each function. In a stack, each array has one more axis in front."""
 
-    duration: Any
-    hamiltonian: Any
-    baths: tuple[Contact, ...]
+    duration: Scalar
+    hamiltonian: Operator
+    contacts: tuple[Contact, ...]
+
+    def operators(self) -> list[Operator]:
+        """The Hamiltonian, and those of the baths."""
+        baths = [contact.bath for contact in self.contacts]
+        return [
+            self.hamiltonian,
+            *(getattr(bath, field) for bath in baths for field in bath.operator_fields()),
+        ]
 
     @property
     def constant(self) -> bool:
         """Whether nothing in it depends on time."""
-        operators = [self.hamiltonian, *(x for bath in self.baths for x in (bath.coupling, bath.hamiltonian))]
-        return not any(isinstance(operator, Formula) for operator in operators)
+        return not any(isinstance(operator, Formula) for operator in self.operators())
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["groups", "order"],
-    meta_fields=["names", "levels", "dtype"],
-    drop_fields=["structure"],
+    meta_fields=["accounts", "levels", "dtype"],
+    drop_fields=["names", "structure"],
 )
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """A cycle of strokes.
+    """A cycle of strokes. Compiled code does not see the last two attributes.
 
     Attributes:
         groups: Stacks of like strokes.
         order: For each stroke of the cycle, its position when the groups are laid end to end.
-        names: Of the baths.
+        accounts: The number of names.
         levels: The size of the matrices.
         dtype: The real type to compute in.
-        structure: The dims that its operators state, to check a state against. None in compiled code.
+        names: Of the baths.
+        structure: The dims that its operators state, to check a state against.
     """
 
     groups: tuple[Stage, ...]
-    order: Any
-    names: tuple[str, ...]
+    order: Order
+    accounts: int
     levels: int
     dtype: np.dtype
+    names: tuple[str, ...] = ()
     structure: TensorStructure | None = None
 
-    def in_order(self, parts: list[Array]) -> Array:
-        """One array for each group, joined in the order of the cycle."""
-        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[self.order]
+    @property
+    def constant(self) -> bool:
+        """Whether no stroke depends on time."""
+        return all(group.constant for group in self.groups)
 
     @property
-    def durations(self) -> Array:
-        """Of each stroke."""
-        return self.in_order([jnp.asarray(group.duration, self.dtype) for group in self.groups])
+    def is_small(self) -> bool:
+        """Whether its propagators take milliseconds, even in code that is not optimised."""
+        return self.levels <= (4 if self.constant else 2) and len(self.order) <= 64
 
-    def temperatures(self) -> tuple[Array, Array]:
+    @property
+    def durations(self) -> Float[Array, " strokes"]:
+        """Of each stroke."""
+        return in_order([jnp.asarray(group.duration, self.dtype) for group in self.groups], self.order)
+
+    def temperatures(self) -> tuple[PerAccount, Flag]:
         """The first β of each name, and whether each name has only one."""
-        baths = [bath for group in self.groups for bath in group.baths]
-        if not baths:
+        contacts = [contact for group in self.groups for contact in group.contacts]
+        if not contacts:
             return jnp.zeros(0, self.dtype), jnp.array(True)
-        accounts = jnp.concatenate([bath.account for bath in baths])
-        betas = jnp.concatenate([jnp.asarray(bath.beta, self.dtype) for bath in baths])
-        first = betas[(accounts == jnp.arange(len(self.names))[:, None]).argmax(axis=1)]
+        accounts = jnp.concatenate([contact.account for contact in contacts])
+        betas = jnp.concatenate([jnp.asarray(contact.bath.beta, self.dtype) for contact in contacts])
+        first = betas[(accounts == np.arange(self.accounts)[:, None]).argmax(axis=1)]
         near = SAME_TEMPERATURE * np.finfo(self.dtype).eps
         return first, jnp.isclose(betas, first[accounts], rtol=near, atol=0).all()
 
     def counted(self, *extra: Callable[[Array], Array]) -> "Machine":
         """With each bath's weight in each account: 1 in its name's, and a function of β in each extra one."""
 
-        def weighted(bath: Contact) -> Contact:
-            own = jax.nn.one_hot(bath.account, len(self.names), dtype=self.dtype)
-            beta = jnp.asarray(bath.beta, self.dtype)
-            return bath._replace(account=jnp.column_stack([own, *(weight(beta) for weight in extra)]))
+        def weighted(contact: Contact) -> Contact:
+            own = jnp.asarray(contact.account)[:, None] == np.arange(self.accounts)
+            beta = jnp.asarray(contact.bath.beta, self.dtype)
+            columns = [own, *(weight(beta)[:, None] for weight in extra)]
+            return contact._replace(weights=jnp.concatenate(columns, axis=1, dtype=self.dtype))
 
-        groups = tuple(group._replace(baths=tuple(map(weighted, group.baths))) for group in self.groups)
-        return dataclasses.replace(self, groups=groups)
+        groups = [dataclasses.replace(g, contacts=tuple(map(weighted, g.contacts))) for g in self.groups]
+        return dataclasses.replace(self, groups=tuple(groups))
 
 
-def assemble(strokes: Any) -> Machine:
+def in_order(parts: list[Array], order: Order) -> Array:
+    """One array for each group, joined in the order of the cycle."""
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[order]
+
+
+def assemble(strokes: Strokes) -> Machine:
     """Check strokes against one another, trace their functions, and stack them."""
     reader = _Reader()
     items = sequence("strokes", strokes, (Stroke, Steps), "Stroke")
@@ -122,9 +156,8 @@ def assemble(strokes: Any) -> Machine:
         groups.append(group)
         positions += [np.arange(starts[i], starts[i + 1]) for i in members]
     order = np.argsort(np.concatenate(positions))
-    return Machine(
-        tuple(groups), order, tuple(reader.names), reader.levels, common_dtype(reader.types), reader.structure
-    )
+    names, dtype = tuple(reader.names), common_dtype(reader.types)
+    return Machine(tuple(groups), order, len(names), reader.levels, dtype, names, reader.structure)
 
 
 def require_stroke_size(machine: Machine) -> None:
@@ -145,8 +178,11 @@ def require_period(machine: Machine, domain: Domain) -> None:
 def require_temperatures(machine: Machine) -> None:
     """Raise ValueError if one name has two concrete temperatures."""
     first: dict[int, float] = {}
-    for bath in (bath for group in machine.groups for bath in group.baths if not is_traced(bath[:2])):
-        for account, beta in zip(bath.account.tolist(), bath.beta.tolist(), strict=True):
+    for contact in (contact for group in machine.groups for contact in group.contacts):
+        if is_traced((contact.account, contact.bath.beta)):
+            continue
+        accounts, betas = np.ravel(contact.account).tolist(), np.ravel(contact.bath.beta).tolist()
+        for account, beta in zip(accounts, betas, strict=True):
             other = first.setdefault(account, beta)
             near = SAME_TEMPERATURE * np.finfo(machine.dtype).eps
             if not (math.isclose(beta, other, rel_tol=near) or math.isnan(beta + other)):
@@ -162,10 +198,10 @@ class _Reader:
     def __init__(self) -> None:
         self.names: dict[str, int] = {}
         self.levels = 0
-        self.types: list[Any] = []
+        self.types: list[jax.ShapeDtypeStruct] = []
         self.structure = TensorStructure()
         self._place = ""
-        self._formulas: dict[int, tuple[Any, Formula, Dims]] = {}
+        self._formulas: dict[int, tuple[object, Formula, Dims]] = {}
 
     def read(self, item: Stroke | Steps, place: str) -> Stage:
         self._place = place
@@ -177,29 +213,26 @@ class _Reader:
 
     def _stage(self, stroke: Stroke) -> Stage:
         hamiltonian = self._operator("the hamiltonian", stroke, "hamiltonian")
-        return Stage(
-            self._number("duration", stroke.duration), hamiltonian, tuple(map(self._bath, stroke.baths))
-        )
+        duration = self._number("duration", stroke.duration)
+        assert not isinstance(duration, Formula)
+        return Stage(duration, hamiltonian, tuple(map(self._contact, stroke.baths)))
 
-    def _bath(self, bath: Bath) -> Contact:
-        of = f"of bath {bath.name!r}"
-        return Contact(
-            self.names.setdefault(bath.name, len(self.names)),
-            self._number(f"beta {of}", bath.beta),
-            self._operator(f"the coupling {of}", bath, "coupling"),
-            self._number(f"the rate {of}", bath.rate),
-            None
-            if bath.hamiltonian is None
-            else self._operator(f"the hamiltonian {of}", bath, "hamiltonian"),
-        )
+    def _contact(self, bath: AbstractBath) -> Contact:
+        fields: dict[str, object] = {"name": ""}
+        for field in bath.field_names():
+            if field in bath.operator_fields():
+                fields[field] = self._operator(bath.called(field), bath, field)
+            elif field not in ("name", "hamiltonian"):
+                fields[field] = self._number(bath.called(field), getattr(bath, field))
+        return Contact(bath.unchecked(**fields), self.names.setdefault(bath.name, len(self.names)))
 
-    def _number(self, name: str, value: Any) -> Any:
-        value, like = self._traced(name, value)
-        if np.ndim(like) or np.iscomplexobj(like):
+    def _number(self, name: str, given: Rate) -> Array | Formula:
+        value, like = self._traced(name, given)
+        if like.shape or np.issubdtype(like.dtype, np.complexfloating):
             raise ValueError(f"{name} must be one real number, not {like.dtype} of shape {like.shape}")
         return value
 
-    def _operator(self, name: str, owner: Bath | Stroke, field: str) -> Any:
+    def _operator(self, name: str, owner: Described, field: str) -> Array | Formula:
         given = getattr(owner, field)
         value, like = self._traced(name, given)
         dims = self._formulas[id(given)][2] if callable(given) else owner.stated_dims(field)
@@ -210,21 +243,23 @@ class _Reader:
             raise ValueError(f"{name} has shape {like.shape}, but the machine has {self.levels} levels")
         return value
 
-    def _traced(self, name: str, value: Any) -> tuple[Any, Any]:
-        """The value, or a function as a formula. And something of the shape and type that it stands for."""
-        like = value
-        if callable(value):
-            if id(value) not in self._formulas:
-                self._formulas[id(value)] = value, *_trace(name, value)  # kept alive, or its id could return
-            value = self._formulas[id(value)][1]
+    def _traced(self, name: str, given: Rate | Operator) -> tuple[Array | Formula, jax.ShapeDtypeStruct]:
+        """The value, or a function as a formula. And the shape and type that it stands for."""
+        value: Array | Formula = given  # type: ignore[assignment]
+        like: object = given
+        if callable(given):
+            if id(given) not in self._formulas:
+                self._formulas[id(given)] = given, *_trace(name, given)  # kept alive, or its id could return
+            value = self._formulas[id(given)][1]
             (like,) = value.types
-        if hasattr(like, "dtype") and jnp.issubdtype(like.dtype, jnp.inexact):
+        dtype = getattr(like, "dtype", None)  # a Python number has no precision
+        if dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
             weak = getattr(like, "weak_type", False)
-            self.types.append(jax.ShapeDtypeStruct((), jnp.finfo(like.dtype).dtype, weak_type=weak))
-        return value, like
+            self.types.append(jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype, weak_type=weak))
+        return value, jax.ShapeDtypeStruct(getattr(like, "shape", ()), dtype or np.result_type(type(like)))
 
 
-def _trace(name: str, function: Callable[[Any], Any]) -> tuple[Formula, Dims]:
+def _trace(name: str, function: Callable[[Array], object]) -> tuple[Formula, Dims]:
     """The function as a formula, and the tensor structure of what it returns."""
     stated: list[Dims] = []
 

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Iterable
-from typing import Self, TypeVar
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ from ottojax.arguments.checks import Domain, as_real
 from ottojax.arguments.operators import Dims, Matrix, dims_of, hermitian, is_function
 from ottojax.machines.shapes import Number
 
-Item = TypeVar("Item")
 # For each operator that came with a tensor structure: its field, the array that it became, and its dims.
 StatedDims = tuple[tuple[str, Matrix, Dims], ...]
 # The fields that are no leaves, with their values, and the dims that fields state.
@@ -83,10 +82,9 @@ def _is_structure(value: object) -> bool:
     return isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
 
 
-def sequence(name: str, items: Item | Iterable[Item], kinds: tuple[type, ...], noun: str) -> tuple[Item, ...]:
+def sequence(name: str, items: object, kinds: tuple[type, ...], noun: str) -> tuple:
     """One item of these kinds, or several, as a tuple."""
-    several = np.iterable(items) and not isinstance(items, kinds)
-    found: tuple[Item, ...] = tuple(items) if several else (items,)  # type: ignore[arg-type, assignment]
+    found = tuple(items) if np.iterable(items) and not isinstance(items, kinds) else (items,)
     for item in found:
         if not isinstance(item, kinds):
             raise ValueError(f"{name} holds {type(item).__name__} where a {noun} belongs")

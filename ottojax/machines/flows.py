@@ -1,40 +1,49 @@
 """What a machine does in the long run, and the figures of merit that follow."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float
 
 from ottojax.arguments.checks import choose, is_traced
 from ottojax.compiler.tuples import WithExtras
+from ottojax.machines import display
+from ottojax.machines.validity import LARGEST_RATIO
 from ottojax.status import Status
 
+Values = Float[Array, "*grid"]
 
-def status_of(result: "Flows") -> object:
+
+def _status_of(result: "Flows") -> object:
     """For a result that was built from its fields alone. A tree of axes or shapes repeats `converged`."""
     if not isinstance(result.converged, Array | np.ndarray | np.bool_ | bool):
         return result.converged
     return Status.first({"not converged": jnp.logical_not(result.converged)})
 
 
-def unknown_ratio(result: "Flows") -> object:
+def _unknown_ratio(result: "Flows") -> object:
     """Likewise."""
     if not isinstance(result.converged, Array | np.ndarray | np.bool_ | bool):
         return result.converged
-    return jnp.full(np.shape(result.converged), jnp.nan)
+    return np.full(np.shape(result.converged), np.nan, np.float32)
+
+
+BY_HAND = {"status": _status_of, "secular_ratio": _unknown_ratio}
 
 
 class _Fields(NamedTuple):
-    state: Array
-    currents: dict[str, Array]
-    power: Array
-    entropy_rate: Array
-    converged: Array
-    error: Array
-    betas: dict[str, Array]
-    variances: dict[str, Array] | None = None
-    power_variance: Array | None = None
+    state: Complex[Array, "*grid levels levels"]
+    currents: dict[str, Values]
+    power: Values
+    entropy_rate: Values
+    converged: Bool[Array, "*grid"]
+    error: Values
+    betas: dict[str, Values]
+    variances: dict[str, Values] | None = None
+    power_variance: Values | None = None
 
 
 class Flows(WithExtras, _Fields):  # type: ignore[misc]
@@ -51,35 +60,35 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         variances: With `noise=True`, the variance that each bath's heat gains in unit time.
         power_variance: The same for the work.
         status: Why it has not converged. This and the next are attributes, and no part of the tuple.
-        secular_ratio: The largest ratio of a bath's rate to the difference between two of its frequencies.
-            The secular equation needs it to be small.
+        secular_ratio: The largest ratio of a linewidth to the difference between two unequal gaps that one
+            bath drives. The secular equation needs it to be small, and above 0.25 a concrete call warns.
     """
 
     status: Status
-    secular_ratio: Array
-    _extras = {"status": status_of, "secular_ratio": unknown_ratio}  # noqa: RUF012
+    secular_ratio: Values
+    _extras = BY_HAND
 
     @property
-    def efficiency(self) -> Array:
+    def efficiency(self) -> Values:
         """The power over the heat taken in.
 
-        A machine that consumes power has the power over the heat given off, from −1 to 0, so that an
-        optimiser can climb out of that region.
+        It is an efficiency only where `mode` is "engine". Elsewhere it is a stand-in, so that an optimiser
+        can climb out of that region: the power over the heat given off, from −1 to 0.
         """
         taken = sum((jnp.maximum(current, 0) for current in self.currents.values()), 0 * self.power)
         return self._ratio(self.power, taken + jnp.maximum(-self.power, 0))
 
     @property
-    def cop(self) -> Array:
+    def cop(self) -> Values:
         """The coefficient of performance: the heat from the coldest bath, over the power and heat spent.
 
-        It is from −1 to 0 if that bath is heated.
+        It is one only where `mode` is "refrigerator". If that bath is heated, it is a stand-in from −1 to 0.
         """
         cooling, others = self._cooling()
         return self._ratio(cooling, jnp.maximum(-self.power, 0) + others)
 
     @property
-    def mode(self) -> Any:
+    def mode(self) -> str | np.ndarray:
         """The mode of operation as text, or an array of text for a grid. It is not available under `jit`.
 
         | Mode | The machine |
@@ -106,7 +115,7 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         }
         return np.select([np.asarray(case) for case in modes.values()], list(modes), "idle")[()]
 
-    def uncertainty_ratio(self, bath: str | None = None) -> Array:
+    def uncertainty_ratio(self, bath: str | None = None) -> Values:
         """Q = entropy rate × variance / mean², of the power or of one bath's current.
 
         It is at least 2 for a classical steady state.
@@ -118,6 +127,41 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         else:
             mean, variance = self.currents[choose("bath", bath, self.currents)], self.variances[bath]
         return self.entropy_rate / mean * (variance / mean)
+
+    def __repr__(self) -> str:
+        return display.as_text(*self._summary()) if self._holds_numbers() else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return display.as_html(*self._summary()) if self._holds_numbers() else None
+
+    def _holds_numbers(self) -> bool:
+        """JAX also fills a result with tracers, shapes and derivatives, and a user may with anything."""
+        arrays = all(isinstance(x, Array | np.ndarray | np.generic) for x in jax.tree.leaves(self))
+        if not arrays or is_traced(self) or not isinstance(self.status, Status):
+            return False
+        shapes = {np.shape(x) for x in (self.converged, self.power, self.error, *self.currents.values())}
+        return self.converged.dtype == bool and self.status.code.dtype == np.int8 and len(shapes) == 1
+
+    def _summary(self) -> tuple[str, display.Table, list[str]]:
+        """A title, a row for each bath and for the power, and notes."""
+        grid = f" on a grid of shape {self.power.shape}" if self.power.ndim else ""
+        title = f"Flows{grid}. Mode: {display.words(self.mode)}. Status: {display.words(self.status.text)}."
+        table = [["Heat from", "beta", "current", "variance"]]
+        for name, current in self.currents.items():
+            variance = "" if self.variances is None else display.number(self.variances[name])
+            table.append([name, display.number(self.betas[name]), display.number(current), variance])
+        variance = "" if self.power_variance is None else display.number(self.power_variance)
+        table.append(["Power delivered", "", display.number(self.power), variance])
+
+        notes = [
+            f"Entropy rate {display.number(self.entropy_rate)}. Error {np.max(self.error, initial=0):.0e}."
+        ]
+        notes += [str(advice) for advice in np.unique(self.status.advice) if advice]
+        if np.any(self.secular_ratio > LARGEST_RATIO):
+            notes.append(
+                f"The secular equation may not apply: secular_ratio is {display.number(self.secular_ratio)}."
+            )
+        return title, [row[:3] for row in table] if self.variances is None else table, notes
 
     def _cooling(self) -> tuple[Array, Array]:
         """The heat from the coldest bath, and the heat taken in from the others."""
@@ -131,7 +175,7 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             coldest, 0, jnp.maximum(currents, 0)
         ).sum(axis=0)
 
-    def _ratio(self, part: Array, whole: Array) -> Array:
+    def _ratio(self, part: Array, whole: Array) -> Values:
         """0 for a machine that does nothing, where it would be a ratio of rounding errors."""
         idle = whole <= self.error
         return jnp.where(idle, 0, part) / jnp.where(idle, 1, whole)

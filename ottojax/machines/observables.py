@@ -9,10 +9,13 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments.checks import NON_NEGATIVE
+from ottojax.compiler import stacks
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines import equation
 from ottojax.machines.assembly import assemble
-from ottojax.machines.description import Stroke, scalar
+from ottojax.machines.description import Stroke
+from ottojax.machines.equation import Dissipator, equation_at
+from ottojax.machines.fields import scalar
+from ottojax.machines.shapes import PerAccount
 from ottojax.machines.states import require_state
 
 
@@ -53,18 +56,17 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
     machine = assemble(stroke)
     density = require_state(state, machine.levels, machine.dtype)
     now = NON_NEGATIVE.spoil(jnp.asarray(scalar("time", time, NON_NEGATIVE), machine.dtype))
-    stage = jax.tree.map(lambda x: x[0], machine.counted().groups[0])
+    equation = equation_at(stacks.first(machine.counted().groups[0]), now)
 
-    contacts = jnp.zeros(len(machine.names), machine.dtype)
-    for bath in stage.baths:
-        seen = stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian
-        jumps = equation.transitions(equation.operator_at(seen, now), [bath], now)
-        rates = jumps.jump_rate * abs(jumps.coupling) ** 2
-        between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, rates).sum()
-        contacts += bath.account * between_levels * 2 / machine.levels
+    def contacts_of(baths: Dissipator) -> PerAccount:
+        between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, baths.jump_rates).sum(axis=(1, 2))
+        return (baths.weights * between_levels[:, None]).sum(axis=0) * 2 / machine.levels
 
-    basis = equation.global_transitions(stage, now)
-    if basis is not None:
-        density = equation.within(basis.vectors, jnp.asarray(density))
+    contacts = jnp.zeros(machine.accounts, machine.dtype)
+    for like in equation.local:
+        contacts += jax.vmap(contacts_of)(like).sum(axis=0)
+    if equation.shared is not None:
+        contacts += contacts_of(equation.shared)
+        density = equation.shared.seen.within(jnp.asarray(density))
     named = dict(zip(machine.names, contacts, strict=True))
-    return Observables(jnp.diagonal(density).real, named, basis is not None)
+    return Observables(jnp.diagonal(density).real, named, equation.shared is not None)

@@ -10,7 +10,11 @@ from ottojax.arguments.operators import OperatorLike
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Matrix = Inexact[Array, "levels levels"]
+Energies = Float[Array, " levels"]
 Frequencies = Float[Array, "levels levels"]  # one real number for each pair of levels
+State = Float[Array, " coordinates"]  # as its space holds it
+Packed = Float[Array, "*stack rows coordinates"]  # a generator or a propagator, with what it counts
+PerAccount = Float[Array, " accounts"]
 
 # What a user gives. Once a machine is assembled, each function has become a `Formula`.
 Number = Num[ArrayLike, ""]

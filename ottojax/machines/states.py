@@ -11,7 +11,7 @@ from jaxtyping import Float, Inexact
 
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import Matrix, OperatorLike, TensorStructure, as_array, dims_of
-from ottojax.machines.coordinates import complex_dtype
+from ottojax.machines.spaces.coordinates import complex_dtype
 
 
 def _as_matrix(state: Inexact[Array | np.ndarray, " levels *columns"]) -> Matrix:

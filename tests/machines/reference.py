@@ -12,6 +12,7 @@ import mpmath
 import numpy as np
 import qutip
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 DIGITS, FIELD = 150, mpmath.mpf(2) ** -100
 
@@ -181,3 +182,15 @@ def derivatives(function, step=2e-3):
         np.array([[-3, 27, -135, 0, 135, -27, 3], [2, -27, 270, -490, 270, -27, 2]]) @ values / 180
     )
     return first / step, second / step**2
+
+
+def cycle_power(strokes):
+    """The power of constant strokes, in float64: the sum of what H loses at each sudden change."""
+    maps = [expm(equation(stroke)(None, 0) * stroke.duration) for stroke in strokes]
+    values, vectors = np.linalg.eig(functools.reduce(lambda total, step: step @ total, maps))
+    state, levels, work = vectors[:, abs(values - 1).argmin()], len(strokes[0].hamiltonian), 0
+    state = state / state.reshape(levels, levels).trace()
+    for step, stroke, following in zip(maps, strokes, [*strokes[1:], strokes[0]], strict=True):
+        state = step @ state
+        work += np.trace((stroke.hamiltonian - following.hamiltonian) @ state.reshape(levels, levels)).real
+    return work / sum(stroke.duration for stroke in strokes)

@@ -123,7 +123,7 @@ def test_a_function_is_read_afresh_in_each_call():
     first, height[0] = assemble(Stroke(1.0, NUMBER, machine)), 3.0
     second = assemble(Stroke(1.0, NUMBER, machine))
     assert jax.tree.structure(first) == jax.tree.structure(second)
-    assert [m.groups[0].baths[0].rate.numbers for m in (first, second)] == [[1.0], [3.0]]
+    assert [m.groups[0].contacts[0].bath.rate.numbers for m in (first, second)] == [[1.0], [3.0]]
 
 
 def test_functions_share_a_program_only_if_they_compute_the_same():

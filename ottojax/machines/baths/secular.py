@@ -1,11 +1,27 @@
-"""The heat bath of the secular Lindblad equation."""
+r"""The heat bath of the secular Lindblad equation.
+
+$$\sum_\omega \gamma(\omega)\,\mathcal D[A(\omega)]\rho, \qquad
+  \gamma(\omega) = \mathrm{rate}(|\omega|)/(1 + e^{\beta\omega})$$
+
+This is one pair: $Y = A$, and $X = \sum_\omega \gamma(\omega) A(\omega)/2$.
+"""
 
 import dataclasses
 
-from ottojax.arguments.checks import NON_NEGATIVE
-from ottojax.machines.baths.base import AbstractBath
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Bool
+
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
+from ottojax.compiler.formula import Formula
+from ottojax.machines.baths.base import AbstractBath, Pair, is_coupled, operator_at
+from ottojax.machines.baths.eigenbasis import Eigenbasis
+from ottojax.machines.baths.rates import rates_at, sound_rates
 from ottojax.machines.fields import StatedDims, scalar
-from ottojax.machines.shapes import Number, Operator, Rate
+from ottojax.machines.shapes import Frequencies, Number, Operator, Rate, Scalar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,3 +58,36 @@ class Bath(AbstractBath):
         super().__post_init__(_dims)
         if not callable(self.rate):
             vars(self).update(rate=scalar(self.called("rate"), self.rate, NON_NEGATIVE))
+
+    def pairs(self, seen: Eigenbasis, time: Scalar) -> list[Pair]:
+        """Its one pair of operators, for the solvers."""
+        coupling = seen.within(operator_at(self.coupling, time))
+        gamma = Partial(_jump_rates, self.beta, self.rate, is_coupled(coupling))
+        return [Pair(x=seen.weighted(gamma, coupling) / 2, y=coupling)]
+
+    def explain(self, seen: Eigenbasis, time: Scalar) -> None:
+        """Raise ValueError if the rate is negative or infinite at a frequency that the coupling drives."""
+        if not isinstance(self.rate, Formula):
+            return
+        coupled = is_coupled(seen.within(operator_at(self.coupling, time)))
+        rates = np.asarray(rates_at(self.rate, seen.frequencies, coupled))
+        for frequency, rate in zip(np.abs(seen.frequencies)[coupled], rates[coupled], strict=True):
+            if frequency == 0 and np.isposinf(rate) and not np.isnan(self.rate(1.0)):
+                raise ValueError(
+                    f"{self.called('rate')} has no finite limit at zero frequency, "
+                    "where its coupling dephases"
+                )
+            NON_NEGATIVE.require(f"{self.called('rate')} at frequency {frequency:g}", rate)
+
+
+def _jump_rates(
+    beta: Number, rate: Rate, coupled: Bool[Array, "levels levels"], omega: Frequencies
+) -> Frequencies:
+    """γ(ω) for each pair of levels."""
+    beta = UP_TO_INFINITY.spoil(jnp.asarray(beta, omega.dtype))
+    frozen = jnp.isinf(beta)  # kept out of the product, where its derivative would be 0 × ∞
+    thermal = jax.nn.sigmoid(-jnp.where(frozen, 0, beta) * omega)
+    share = jnp.where(frozen & (omega != 0), omega < 0, thermal)
+    if isinstance(rate, Formula):
+        return sound_rates(rate, omega, coupled) * share
+    return NON_NEGATIVE.spoil(jnp.asarray(rate, omega.dtype)) * share

@@ -2,16 +2,25 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ottojax.compiler import lapack
 from ottojax.compiler.products import adjoint, product
-from ottojax.numerics.special.elementary import by_precision
+
+
+def relative_resolution(dtype: np.dtype) -> float:
+    """A computed eigenvalue is off by a few ε of the largest, and a difference of two gaps by four of those.
+
+    This is 1,024 ε in float64, which also covers the rounding of the user's own change of basis. In float32
+    it is 32 ε, since more would merge gaps that people set apart on purpose.
+    """
+    return 2.0**-42 if dtype == np.float64 else 2.0**-18
 
 
 def resolution(values: Array) -> Array:
     """Eigenvalues, or differences of them, that are no further apart than this count as equal."""
-    return by_precision(values, 2.0**-42, 2.0**-18) * jax.lax.stop_gradient(abs(values).max())
+    return relative_resolution(values.dtype) * jax.lax.stop_gradient(abs(values).max())
 
 
 @jax.custom_jvp

@@ -39,7 +39,7 @@ def repeat(step: Square, count: Counts, vectors: Rows) -> Rows:
     def next_bit(_: Array, carry: tuple[Square, Counts, Rows]) -> tuple[Square, Counts, Rows]:
         power, left, x = carry
         half = jnp.floor(left / 2)
-        x = jnp.where((left > 2 * half)[..., None], x + matmul(x, power.T), x)
+        x = jnp.where((left > 2 * half)[..., None], x + matmul(x, power.mT), x)
         # Squaring stops with the last bit, or an undamped mode would overflow.
         return jnp.where(jnp.any(half > 0), compose(power, power), power), half, x
 

@@ -1,0 +1,187 @@
+"""The limit cycle: the state that a cycle's propagator leaves unchanged.
+
+The error of time steps is found on the result itself, by solving with all the steps and with half as many.
+An error that is small in each stroke may be large in a small current, and then the steps are made finer.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, require_flag
+from ottojax.compiler import stacks
+from ottojax.compiler.derivatives import differentiated_through
+from ottojax.machines.assembly import (
+    Machine,
+    Strokes,
+    assemble,
+    require_period,
+    require_stroke_size,
+    require_temperatures,
+)
+from ottojax.machines.flows import Flows
+from ottojax.machines.shapes import Flag, Number, Packed, Scalar
+from ottojax.machines.solve.long_run import LongRun, Solution, judged
+from ottojax.machines.solve.options import check_max_steps
+from ottojax.machines.solve.steady import SteadyState, populations_suffice
+from ottojax.machines.spaces.balance import Balance, Cumulants, balance
+from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.spaces.rounding import Rounding, rounding_errors
+from ottojax.machines.steps.mesh import Accuracy, Budget
+from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Meshes, Propagators
+
+
+def limit_cycle(
+    strokes: Strokes,
+    noise: bool = False,
+    *,
+    tolerance: Number | None = None,
+    max_steps: int | None = None,
+    varying_temperatures: bool = False,
+) -> Flows:
+    r"""The state that a cycle brings back, $\Lambda\rho = \rho$, and its flows. For up to 36 levels.
+
+    Args:
+        strokes: A list of `Stroke` or `Steps`. One constant stroke gives its steady state.
+        noise: Whether to find the variances too.
+        tolerance: The error that `converged` allows, relative to the largest current or variance. The default
+            is 1e-9, or 1e-8 if a stroke depends on time, and 1e-3 in float32. A larger one takes fewer steps.
+        max_steps: The most time steps in one stroke. The default is 131,072 for two levels, 32,768 up to
+            five, and 8,192 beyond.
+        varying_temperatures: Allow a bath's temperature to differ between strokes. `betas` has the first.
+
+    Examples:
+        >>> n, x = machines.NUMBER, machines.SIGMA_X
+        >>> hot = machines.Stroke(10.0, 5 * n, [machines.Bath("hot", 0.1, x, 1 / 20)])
+        >>> cold = machines.Stroke(16.0, 3 * n, [machines.Bath("cold", 1.0, x, 1 / 60)])
+        >>> flows = machines.limit_cycle([hot, cold])
+        >>> print(f"{flows.power:.6f} {flows.efficiency:.3f} {flows.mode}")
+        0.004368 0.400 engine
+    """
+    machine = assemble(strokes)
+    require_flag("noise", noise)
+    require_flag("varying_temperatures", varying_temperatures)
+    if not varying_temperatures:
+        require_temperatures(machine)
+    options = bool(noise), bool(varying_temperatures)
+    budget = Budget.of(machine.levels, check_max_steps(max_steps))
+    if machine.constant and len(machine.order) == 1:
+        return SteadyState(*options, populations_suffice(machine))(machine, tolerance)
+    require_stroke_size(machine)
+    require_period(machine, POSITIVE)
+    return LimitCycle(*options, budget)(machine, tolerance)
+
+
+class _Attempt(NamedTuple):
+    """A limit cycle at one local tolerance.
+
+    Attributes:
+        propagators: Of the strokes.
+        cumulants: From their first version.
+        rounding: Its bounds on those.
+        truncation: The difference from the second version.
+    """
+
+    propagators: Propagators
+    cumulants: Cumulants
+    rounding: Rounding
+    truncation: Cumulants
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitCycle(LongRun):
+    """The fixed point of a cycle of strokes, with a budget of time steps for each."""
+
+    budget: Budget
+
+    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+        return machine.is_small
+
+    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+        space, cycle = Dense(machine.levels, counting), Cycle.of(machine, NON_NEGATIVE)
+        if machine.constant:
+            found = _attempt(cycle, space, Accuracy(tolerance, None, self.budget, versions=1))
+        else:
+            found = _refined(
+                jax.lax.stop_gradient(cycle), space, Accuracy(tolerance, None, self.budget, versions=2)
+            )
+            arguments = cycle, found.propagators.meshes, Accuracy(tolerance, None, self.budget, versions=1)
+            cumulants = differentiated_through(lambda *x: _replayed(space, *x), found.cumulants, arguments)
+            found = found._replace(cumulants=cumulants)
+
+        propagators, cumulants, rounding, truncation = found
+        rounding = rounding._replace(errors=jax.tree.map(jnp.add, rounding.errors, truncation))
+        magnitude, density = counting.parts(propagators.magnitude), space.density_matrix(cumulants.state)
+        solution = judged(density, cumulants, rounding, magnitude, propagators.scales, space.trace, tolerance)
+        # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
+        is_lost = jnp.isnan(propagators.changes[0, :, : len(space.trace)]).any()
+        faults = solution.faults._replace(
+            not_resolved=~propagators.resolved.all(),
+            not_unique=solution.faults.not_unique & ~is_lost,
+            too_stiff=solution.faults.too_stiff | is_lost,
+        )
+        return solution._replace(faults=faults), machine.durations.sum()
+
+
+def _balance(space: Dense, strokes: Packed) -> tuple[Balance, Packed]:
+    whole = space.counting.in_sequence(strokes)
+    return balance(space.counting.parts(whole), space.trace, cyclic=True), whole
+
+
+def _attempt(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
+    propagators, parts = cycle.propagators(space, accuracy), space.counting.parts
+    versions = stacks.each(lambda strokes: _balance(space, strokes), propagators.changes, together=True)
+    solved, whole = stacks.first(versions)
+    rounding = rounding_errors(solved, parts(whole), parts(propagators.magnitude), propagators.changes[0])
+    truncation = jax.tree.map(lambda x: abs(x[0] - x[-1]), jax.lax.stop_gradient(versions[0].cumulants))
+    return _Attempt(propagators, solved.cumulants, rounding, truncation)
+
+
+def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
+    """Tighten the strokes' own tolerance until the limit cycle meets the user's."""
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def attempt(local: Scalar) -> _Attempt:
+        return _attempt(cycle, space, dataclasses.replace(accuracy, tolerance=local))
+
+    def again(carry: tuple[Int[Array, ""], Scalar, _Attempt]) -> tuple[Int[Array, ""], Scalar, _Attempt]:
+        left, local, _ = carry
+        found = attempt(local)
+        excess, local_error = _excess(found, accuracy.tolerance), found.propagators.local_error
+        retry: Flag = found.propagators.resolved.all() & (excess > 1) & (local_error > 0)
+        # The result's error is proportional to the local one. Aim at a quarter of what is allowed.
+        tighter = jnp.minimum(local, local_error) / (4 * jnp.minimum(excess, 1e8))
+        return jnp.where(retry, left - 1, 0), tighter, found
+
+    blank = stacks.zeros(attempt.eval_shape(accuracy.tolerance))
+    return jax.lax.while_loop(
+        lambda carry: carry[0] > 0, again, (jnp.int32(ATTEMPTS), accuracy.tolerance, blank)
+    )[2]
+
+
+def _excess(found: _Attempt, tolerance: Scalar) -> Scalar:
+    """The truncation over what is allowed: half the tolerance, and what rounding would hide anyway."""
+    ratios = []
+    for field in Cumulants._fields:
+        value, truncation, rounding = (
+            getattr(x, field) for x in (found.cumulants, found.truncation, found.rounding.errors)
+        )
+        if value is not None:
+            scale = 1 if field == "state" else abs(value).max(initial=0)
+            allowed = tolerance * scale / 2 + rounding.max(initial=0) + np.finfo(value.dtype).tiny
+            ratios.append(truncation.max(initial=0) / allowed)
+    return jnp.stack(ratios).max()
+
+
+def _replayed(
+    space: Dense, arguments: tuple[Cycle, Meshes, Accuracy], moving: tuple[Cycle, object, object]
+) -> Cumulants:
+    """The cumulants again, on fixed meshes and with no estimate of errors, for their derivatives."""
+    cycle, meshes, accuracy = arguments
+    return _balance(space, cycle.replayed(space, accuracy, meshes, moving[0]).changes[0])[0].cumulants

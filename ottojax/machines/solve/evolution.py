@@ -1,0 +1,268 @@
+"""A machine's state and heat against time.
+
+Each time is reached on its own: by whole cycles, then by whole strokes, then by a part of its own stroke.
+It is also judged on its own, so that asking for one more time changes no other.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, require_flag
+from ottojax.arguments.operators import OperatorLike
+from ottojax.compiler import stacks
+from ottojax.compiler.derivatives import differentiated_through
+from ottojax.compiler.products import product
+from ottojax.machines.assembly import (
+    Machine,
+    Strokes,
+    assemble,
+    require_period,
+    require_stroke_size,
+    require_temperatures,
+)
+from ottojax.machines.description import ABOVE_ZERO
+from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
+from ottojax.machines.solve.base import AbstractSolver
+from ottojax.machines.solve.options import check_max_steps
+from ottojax.machines.spaces import coordinates
+from ottojax.machines.spaces.balance import response
+from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.spaces.rounding import condition_number
+from ottojax.machines.states import require_state
+from ottojax.machines.steps.base import Path, PerTime, Rows, applied, at_times
+from ottojax.machines.steps.mesh import Accuracy, Budget
+from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Meshes, Propagators
+from ottojax.machines.trajectories import Evolution
+from ottojax.numerics.algebra import matrices
+from ottojax.status import Status
+
+TIGHTER = 64  # each attempt's tolerance, beside the last: it halves the time steps
+FEW_TIMES = 1024  # for a small machine, these take a tenth of a second in code that is not optimised
+
+
+def evolve(
+    strokes: Strokes,
+    times: ArrayLike,
+    initial: OperatorLike,
+    *,
+    tolerance: Number | None = None,
+    max_steps: int | None = None,
+    varying_temperatures: bool = False,
+) -> Evolution:
+    """The state and each bath's heat against time, as the cycle repeats. For up to 36 levels.
+
+    The times may be sparse, unordered, or a million cycles away.
+
+    Args:
+        strokes: A list of `Stroke` or `Steps`. One of infinite duration goes on for ever.
+        times: Times t ≥ 0, in any shape.
+        initial: A ket or density matrix, as an array or a QuTiP object.
+        tolerance: As for `limit_cycle`.
+        max_steps: As for `limit_cycle`.
+        varying_temperatures: As for `limit_cycle`.
+
+    Examples:
+        >>> bath = machines.Bath("cold", np.inf, machines.SIGMA_X, 1.0)
+        >>> run = machines.evolve([machines.Stroke(np.inf, 2 * machines.NUMBER, [bath])], [1.0], [0, 1])
+        >>> print(run.populations.round(4), run.heat["cold"].round(4))
+        [[0.6321 0.3679]] [-1.2642]
+    """
+    machine = assemble(strokes)
+    require_flag("varying_temperatures", varying_temperatures)
+    if not varying_temperatures:
+        require_temperatures(machine)
+    require_stroke_size(machine)
+    require_period(machine, ABOVE_ZERO)
+    checked = as_real("times", times)
+    NON_NEGATIVE.require("times", checked)
+    state = require_state(initial, machine.levels, machine.dtype, machine.structure)
+    solver = Evolve(Budget.of(machine.levels, check_max_steps(max_steps)), bool(varying_temperatures))
+    return solver(machine, tolerance, checked.astype(machine.dtype), state)
+
+
+class _Timing(NamedTuple):
+    """For each time: the whole cycles before it, its stroke, and the time since that began."""
+
+    cycles: PerTime
+    stroke: Int[Array, " times"]
+    elapsed: PerTime
+
+
+class _Answers(NamedTuple):
+    """For each time: the state and heat, their relative errors, and whether it is resolved."""
+
+    rows: Float[Array, "times columns"]
+    rounding: PerTime
+    truncation: PerTime
+    resolved: Bool[Array, " times"]
+
+
+class _Attempt(NamedTuple):
+    """The answers at one local tolerance, and what holds for all of them."""
+
+    answers: _Answers
+    meshes: Meshes
+    scales: Scales
+    is_finite: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolve(AbstractSolver[Evolution]):
+    """The path from a given state, with a budget of time steps for each stroke."""
+
+    budget: Budget
+    varying_temperatures: bool
+
+    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+        return machine.is_small and given[0].size <= FEW_TIMES
+
+    def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Evolution:
+        times, initial = given
+        space, size = Dense(machine.levels, Counting(machine.accounts, False)), machine.levels**2
+        cycle, start = Cycle.of(machine.counted(), UP_TO_INFINITY), coordinates.vector(initial)
+        flat = NON_NEGATIVE.spoil(times.ravel())
+        horizon = jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
+        accuracy = Accuracy(tolerance, horizon, self.budget, versions=1)
+        if machine.constant:
+            found = _attempt(cycle, flat, start, space, accuracy)
+            rows = found.answers.rows
+        else:
+            fixed = jax.lax.stop_gradient((cycle, flat, start))
+            found = _refined(*fixed, space, dataclasses.replace(accuracy, versions=2))
+            arguments = cycle, flat, start, found.meshes, accuracy
+            rows = differentiated_through(lambda *x: _replayed(space, *x), found.answers.rows, arguments)
+
+        _, rounding, truncation, resolved = found.answers
+        trace = jnp.where(space.trace, rows[:, :size], 0).sum(axis=1)
+        error = jnp.maximum(abs(trace - 1), rounding) + truncation + found.scales.mixing
+        is_valid = (machine.temperatures()[1] | self.varying_temperatures) & ~jnp.isnan(tolerance)
+        has_nan = jnp.isnan(rows).any(axis=1) | ~resolved
+        status = Status.first(
+            {
+                "bad input": ~is_valid | jnp.isnan(flat + start.sum()) | has_nan & ~found.is_finite,
+                "not resolved": ~resolved | (truncation > tolerance),
+                "overflow": jnp.isinf(found.scales.flow) | jnp.isinf(rows).any(axis=1),
+                "underflow": (found.scales.quantum > 0)
+                & (found.scales.flow * tolerance < np.finfo(flat.dtype).tiny),
+                "too stiff": ~(error <= tolerance),
+            }
+        )
+        status = Status(status.code.reshape(times.shape))
+        rows = (rows * (jnp.where(is_valid, 1, jnp.nan) / trace)[:, None]).reshape(
+            *times.shape, rows.shape[1]
+        )
+        return Evolution(
+            times=times,
+            states=space.density_matrix(rows[..., :size]),
+            heat={account: rows[..., size + account] for account in range(machine.accounts)},
+            converged=status == "converged",
+            status=status,
+            secular_ratio=jnp.broadcast_to(found.scales.secular_ratio, times.shape),
+        )
+
+
+def _timing(durations: Float[Array, " strokes"], times: PerTime) -> _Timing:
+    period, begins = durations.sum(), jnp.pad(jnp.cumsum(durations[:-1]), (1, 0))
+    # A cycle that never ends has an infinite period, whose derivative must not meet a count of zero.
+    repeats = ~jnp.isinf(period)
+    period = jnp.where(repeats, period, 1)
+    phase = jnp.where(repeats, jnp.fmod(times, period), times)
+    cycles = jnp.round(jax.lax.stop_gradient((times - phase) / period))
+    method = "compare_all" if len(begins) < 32 else "scan"
+    stroke = jnp.searchsorted(begins, phase, side="right", method=method) - 1
+    return _Timing(cycles, stroke, phase - begins[stroke])
+
+
+def _path(
+    cycle: Cycle, propagators: Propagators, timing: _Timing, start: State, space: Dense, accuracy: Accuracy
+) -> tuple[Path, Packed]:
+    """The machine at each time, and the propagator minus 1 of a whole cycle."""
+    counting, strokes = space.counting, propagators.changes.swapaxes(0, 1)
+    whole = counting.in_sequence(strokes)
+    rows = jnp.pad(start, (0, counting.accounts))
+    rows = jnp.broadcast_to(rows, (accuracy.versions, len(timing.cycles), len(rows)))
+    rows = matrices.repeat(counting.square(whole), timing.cycles, rows)
+
+    def passed(rows: Rows, item: tuple[Array, Packed]) -> tuple[Rows, None]:
+        position, changes = item
+        return at_times(position < timing.stroke, applied(changes, rows), rows), None
+
+    rows, _ = jax.lax.scan(passed, rows, (jnp.arange(len(strokes)), strokes))
+    zeros = jnp.zeros_like(timing.cycles)
+    # A time needs the strokes before its own to be resolved, and after a whole cycle all of them.
+    first_unresolved = jnp.where(propagators.resolved, len(strokes), jnp.arange(len(strokes))).min()
+    resolved = jnp.where(timing.cycles > 0, len(strokes), timing.stroke) <= first_unresolved
+    path = Path(rows, zeros, zeros, resolved)
+    return cycle.advanced(space, accuracy, propagators.meshes, path, timing.elapsed, timing.stroke), whole[0]
+
+
+def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
+    propagators, size = cycle.propagators(space, accuracy), len(space.trace)
+    path, whole = _path(cycle, propagators, _timing(cycle.durations, times), start, space, accuracy)
+    rows = path.rows[0]
+    path, whole, times, durations = jax.lax.stop_gradient((path, whole, times, cycle.durations))
+    magnitude, (fine, coarse) = propagators.magnitude, (path.rows[0], path.rows[-1])
+
+    # How many times the strokes that end have been passed. Errors of the decays pile up in the heat for ever.
+    # Those of the phases pile up only until they are forgotten, which the condition number measures.
+    ending = jnp.where(jnp.isinf(durations), 0, durations).sum()
+    passes = jnp.where(
+        ending > 0, jnp.minimum(times, jnp.where(jnp.isinf(durations).any(), ending, times)) / ending, 0
+    )
+    decays = jnp.diagonal(magnitude).max() * passes
+    phases = product(abs(fine[:, :size]), magnitude[:size].T).max(axis=1) * passes
+    memory = condition_number(response(whole[:size], space.trace), magnitude[:size])
+    rounding = jnp.fmax(path.rounding, jnp.maximum(decays, jnp.fmin(phases, memory)))
+
+    # The net heat may be zero, so its error is held against a thousandth of the gross heat too.
+    difference = abs(fine - coarse)
+    gross_heat = path.gross_heat + jnp.nan_to_num(magnitude[size:].max(initial=0))
+    heat_scale = abs(fine[:, size:]).max(axis=1, initial=0) + 1e-3 * gross_heat
+    in_heat = difference[:, size:].max(axis=1, initial=0) / jnp.where(heat_scale > 0, heat_scale, 1)
+    truncation = jnp.maximum(difference[:, :size].max(axis=1), in_heat)
+
+    answers = _Answers(rows, np.finfo(rows.dtype).eps * rounding, truncation, path.resolved)
+    return _Attempt(answers, propagators.meshes, propagators.scales, jnp.isfinite(magnitude[:size]).all())
+
+
+def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
+    """Each time keeps the first answer that is accurate, from a fixed series of tolerances."""
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def attempt(local: Scalar) -> _Attempt:
+        return _attempt(cycle, times, start, space, dataclasses.replace(accuracy, tolerance=local))
+
+    def again(carry: tuple[Array, Array, _Attempt]) -> tuple[Array, Array, _Attempt]:
+        done, is_open, kept = carry
+        new = attempt(accuracy.tolerance / TIGHTER ** done.astype(times.dtype))
+        improves = (done == 0) | is_open & new.answers.resolved
+        answers = jax.tree.map(lambda a, b: jnp.where(improves, a.T, b.T).T, new.answers, kept.answers)
+        # Derivatives need one mesh for all times, and take the finest that spoils none.
+        is_sound = (done == 0) | (new.answers.resolved | ~kept.answers.resolved).all()
+        rest = jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new[1:], kept[1:])
+        is_open = improves & answers.resolved & (2 * answers.truncation > accuracy.tolerance)
+        return done + 1, is_open, _Attempt(answers, *rest)
+
+    def is_unfinished(carry: tuple[Array, Array, _Attempt]) -> Flag:
+        done, is_open, _ = carry
+        return (done == 0) | is_open.any() & (done < ATTEMPTS)
+
+    blank = stacks.zeros(attempt.eval_shape(accuracy.tolerance))
+    return jax.lax.while_loop(is_unfinished, again, (jnp.int32(0), jnp.ones(times.shape, bool), blank))[2]
+
+
+def _replayed(
+    space: Dense, arguments: tuple[Cycle, PerTime, State, Meshes, Accuracy], moving: tuple[Cycle, ...]
+) -> Float[Array, "times columns"]:
+    """The rows again, on fixed meshes and with no estimate of errors, for their derivatives."""
+    cycle, times, start, meshes, accuracy = arguments
+    propagators = cycle.replayed(space, accuracy, meshes, moving[0])
+    return _path(cycle, propagators, _timing(cycle.durations, times), start, space, accuracy)[0].rows[0]

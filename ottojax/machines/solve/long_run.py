@@ -1,0 +1,197 @@
+"""What steady states and limit cycles share: their accounts, their status, and the flows that follow."""
+
+import abc
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from ottojax.machines.assembly import Machine
+from ottojax.machines.flows import Flows
+from ottojax.machines.shapes import Flag, Matrix, PerAccount, Scalar
+from ottojax.machines.solve.base import AbstractSolver
+from ottojax.machines.spaces.balance import Cumulants
+from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.counting import Counting, Parts
+from ottojax.machines.spaces.rounding import ROUNDINGS, Rounding
+from ottojax.status import Status
+
+# A mode that never decays gets a rate of about ε times the fastest from rounding, so that ε times the
+# condition number comes out near 1. The margin allows for the errors of many entries adding up.
+SINGULAR = 0.02
+
+
+class Faults(NamedTuple):
+    """What may be wrong with a solution."""
+
+    bad_input: Flag
+    not_resolved: Flag
+    not_unique: Flag
+    too_stiff: Flag
+
+
+class Solution(NamedTuple):
+    """A steady state in unit time, or a limit cycle in one period.
+
+    Attributes:
+        density: The density matrix.
+        mean: Of each account.
+        variance: Of each account, or None.
+        error: A bound on that of each mean.
+        gross: The largest mean, or variance if that is less, if no jumps cancelled.
+        scales: Of the equation.
+        faults: As far as the solver can see them.
+    """
+
+    density: Matrix
+    mean: PerAccount
+    variance: PerAccount | None
+    error: PerAccount
+    gross: Scalar
+    scales: Scales
+    faults: Faults
+
+
+@dataclasses.dataclass(frozen=True)
+class LongRun(AbstractSolver[Flows]):
+    """A solver that gives `Flows`.
+
+    Attributes:
+        noise: Whether it finds the variances.
+        varying_temperatures: Whether an account may have several.
+    """
+
+    noise: bool
+    varying_temperatures: bool
+
+    @abc.abstractmethod
+    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+        """The solution, and the time that its cumulants are for."""
+
+    def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Flows:
+        count, (betas, is_consistent) = machine.accounts, machine.temperatures()
+        # More accounts follow the named ones. With varying temperatures: the entropy, in units of the largest
+        # β so that it is a heat like the others, and the heat at zero temperature. With noise: the work.
+        beta_unit = jax.lax.stop_gradient(_finite(betas).max(initial=0))
+        beta_unit = jnp.where(beta_unit > 0, beta_unit, 1)
+        extra = [lambda beta: _finite(beta) / beta_unit, jnp.isinf] if self.varying_temperatures else []
+        extra += [jnp.ones_like] if self.noise else []
+        counting = Counting(count + len(extra), self.noise)
+        found, period = self.solution(machine.counted(*extra), counting, tolerance)
+
+        is_valid = (is_consistent | self.varying_temperatures) & (period > 0) & ~jnp.isnan(tolerance)
+        spoil = jnp.where(is_valid, 1, jnp.nan)
+        mean, error = found.mean * (spoil / period), found.error[:count].sum() / period
+        variance = None if found.variance is None else found.variance * (spoil / period)
+        currents = mean[:count]
+        if self.varying_temperatures:
+            entropy_rate, at_zero = -mean[count] * beta_unit, mean[count + 1]
+        else:
+            entropy_rate, at_zero = (
+                -(_finite(betas) * currents).sum(),
+                jnp.where(jnp.isinf(betas), currents, 0),
+            )
+        entropy_rate += jnp.where((at_zero < -error).any(), jnp.inf, 0)
+
+        faults = found.faults
+        status = Status.first(
+            {
+                "bad input": faults.bad_input | ~is_valid,
+                "not resolved": faults.not_resolved,
+                "not unique": faults.not_unique,
+                "overflow": _overflows(found, self.noise) | jnp.isinf(mean).any(),
+                "underflow": _underflows(found, betas, period, tolerance, self.noise),
+                "too stiff": faults.too_stiff,
+            }
+        )
+        return Flows(
+            state=found.density * spoil,
+            currents=dict(enumerate(currents)),
+            power=currents.sum(),
+            entropy_rate=entropy_rate,
+            converged=status == "converged",
+            error=error,
+            betas=dict(enumerate(betas)),
+            variances=None if variance is None else dict(enumerate(variance[:count])),
+            power_variance=None if variance is None else variance[-1],
+            status=status,
+            secular_ratio=found.scales.secular_ratio * spoil,
+        )
+
+
+def judged(
+    density: Matrix,
+    cumulants: Cumulants,
+    rounding: Rounding,
+    magnitude: Parts,
+    scales: Scales,
+    trace: Bool[np.ndarray, " coordinates"],
+    tolerance: Scalar,
+) -> Solution:
+    """A solution with its faults. `rounding.errors` may hold the errors of time steps too."""
+    (state, mean, variance), errors = jax.lax.stop_gradient(cumulants), rounding.errors
+    # Eigenvectors that are mixed by an angle θ join a dark state to the others at θ² times the rates.
+    eps = ROUNDINGS * np.finfo(state.dtype).eps
+    is_unique = (eps + scales.mixing**2) * rounding.condition <= SINGULAR
+
+    # A current that is zero within its error has no digits of its own, and is held against the machine's.
+    error, largest = errors.mean.max(initial=0), abs(mean).max(initial=0)
+    is_accurate = error <= tolerance * jnp.where(largest <= error, _weakest_flow(magnitude, trace), largest)
+    is_accurate &= (errors.state.max() <= tolerance) & (scales.mixing <= tolerance)
+    gross = (magnitude.heat * abs(state)).sum(axis=1).max(initial=0)
+    if variance is not None and errors.variance is not None and magnitude.square is not None:
+        error, largest = errors.variance.max(), abs(variance).max()
+        is_idle = (largest <= error) & (abs(mean) <= errors.mean).all()
+        is_accurate &= (error <= tolerance * largest) | is_idle
+        gross = jnp.minimum(gross, (magnitude.square * abs(state)).sum(axis=1).max())
+
+    faults = Faults(~jnp.isfinite(magnitude.matrix).all(), jnp.array(False), ~is_unique, ~is_accurate)
+    return Solution(density, cumulants.mean, cumulants.variance, errors.mean, gross, scales, faults)
+
+
+def _weakest_flow(magnitude: Parts, trace: Bool[np.ndarray, " coordinates"]) -> Scalar:
+    """The heat that the weakest bath could carry, or the drive if that is weaker still."""
+    baths = magnitude.heat.max(axis=1)
+    weakest = jnp.where(baths > 0, baths, jnp.inf).min(initial=jnp.inf)
+    if trace.all():  # populations alone have no drive, and XLA would take long to fold that over a grid
+        return weakest
+    # A drive turns populations into coherences. Its share of the fastest decay is its share of the heat.
+    decay = jnp.diagonal(magnitude.matrix).max()
+    drive = jnp.where(trace[None, :] & ~trace[:, None], magnitude.matrix, 0).max() / jnp.where(
+        decay > 0, decay, 1
+    )
+    is_real = drive > 64 * np.finfo(drive.dtype).eps  # and not the rounding of a change of basis
+    return jnp.minimum(weakest, jnp.where(is_real, drive * baths.max(initial=0), jnp.inf))
+
+
+def _underflows(found: Solution, betas: PerAccount, period: Scalar, tolerance: Scalar, noise: bool) -> Flag:
+    """Whether the flows are lost because they are too small.
+
+    A product below the smallest normal float becomes zero, so a sum of such terms needs to be larger by
+    1/tolerance. Flows that small are exactly zero if nothing exchanges heat, or if the state is dark. They
+    are not zero if the unit of energy makes them small, or a Boltzmann factor between two temperatures.
+    """
+    tiny = np.finfo(tolerance.dtype).tiny
+    floor, (quantum, flow, *_) = tiny / tolerance, found.scales
+    # Heat is a rate times a quantum in the generator, and is multiplied by a time in a cycle.
+    shortest = jnp.minimum(period, 1)
+    by_units = (flow * shortest < floor) | (noise & (flow * shortest * quantum < floor))
+    by_cold = (betas != betas[:1]).any() & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
+    # A population that has become zero would have carried up to the largest flow.
+    lost = floor * jnp.maximum(1, flow * jnp.maximum(1, quantum if noise else 1))
+    return (quantum > 0) & (by_units | by_cold & (found.gross / jnp.maximum(period, 1) < lost))
+
+
+def _overflows(found: Solution, noise: bool) -> Flag:
+    quantum, flow, *_ = found.scales
+    too_large = jnp.isinf(flow * quantum if noise else flow)
+    return too_large if found.variance is None else too_large | jnp.isinf(found.variance).any()
+
+
+def _finite(beta: Array) -> Array:
+    return jnp.where(jnp.isinf(beta), 0, beta)

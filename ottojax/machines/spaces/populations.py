@@ -1,0 +1,55 @@
+"""The populations of the Hamiltonian's levels alone, which obey a rate equation.
+
+That equation is closed if all baths are global and no two levels coincide. It has n unknowns in place of n².
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from ottojax.compiler.products import adjoint, product
+from ottojax.machines.equation import Dissipator, Equation
+from ottojax.machines.shapes import Matrix, Scalar, State
+from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
+from ottojax.machines.spaces.counting import Parts
+
+
+@dataclasses.dataclass(frozen=True)
+class Populations(AbstractSpace):
+    """One coordinate for each level, in rising order of energy."""
+
+    @property
+    def trace(self) -> Bool[np.ndarray, " coordinates"]:
+        return np.ones(self.levels, bool)
+
+    def generator(self, equation: Equation) -> Generator:
+        baths = _global_baths(equation)
+        omega, is_diagonal = baths.seen.frequencies, np.eye(self.levels, dtype=bool)
+        rates = jnp.where(is_diagonal, 0, baths.jump_rates)
+        total = rates.sum(axis=0)
+        heat = omega * rates
+        parts = Parts(jnp.where(is_diagonal, -total.sum(axis=0), total), heat.sum(axis=1))
+        if self.counting.noise:
+            parts = parts._replace(square=(omega * heat).sum(axis=1), tilted=heat)
+        # Equal gaps do not matter to a rate equation, so nothing jumps when they part.
+        return Generator(parts.by_account(baths.weights), Scales.of(baths), jnp.zeros((), omega.dtype))
+
+    def density_matrix(self, state: State, equation: Equation | None = None) -> Matrix:
+        vectors = _global_baths(equation).seen.vectors
+        return product(vectors * state, adjoint(vectors)).astype(jnp.result_type(state, jnp.complex64))
+
+    def strongest_rate(self, equation: Equation) -> Scalar:
+        """The fastest that two levels could be joined, if they had each pair's largest coupling."""
+        baths = _global_baths(equation)
+        coupling = abs(baths.y)
+        gamma = 2 * abs(baths.x) / jnp.where(coupling > 0, coupling, 1)
+        bound = (gamma * coupling.max(axis=(1, 2), keepdims=True) ** 2).sum(axis=0)
+        return jnp.where(np.eye(self.levels, dtype=bool), 0, bound).max()
+
+
+def _global_baths(equation: Equation | None) -> Dissipator:
+    if equation is None or equation.shared is None or equation.local:
+        raise ValueError("the populations have an equation of their own only under global baths")
+    return equation.shared

@@ -1,0 +1,83 @@
+"""A step in which nothing depends on time. Its propagator is one exponential."""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
+
+from ottojax.compiler.products import product
+from ottojax.machines.assembly import Stage
+from ottojax.machines.equation import equation_at
+from ottojax.machines.shapes import Packed
+from ottojax.machines.spaces.base import AbstractSpace, Generator
+from ottojax.machines.spaces.counting import norm
+from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
+from ottojax.machines.steps.mesh import Accuracy, Mesh
+from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.special.elementary import by_precision
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constant(AbstractStep):
+    """A stroke of constant operators."""
+
+    stage: Stage
+
+    def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
+        packed, scales, discontinuity = self._generator(space)
+        # A step that never ends is never passed, so it needs no propagator.
+        duration = jnp.where(jnp.isinf(self.stage.duration), 0, self.stage.duration)
+        exponent = packed * duration + jnp.where(duration > 0, discontinuity, 0)
+        change = space.counting.expm1(exponent)
+        return Propagator(
+            changes=jnp.broadcast_to(change, (accuracy.versions, *change.shape)),
+            magnitude=abs(jax.lax.stop_gradient(exponent)),
+            scales=scales.where(self.stage.duration > 0),
+            local_error=jnp.zeros_like(duration),
+            resolved=jnp.array(True),
+            mesh=None,
+        )
+
+    def replayed(
+        self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
+    ) -> Propagator:
+        return self.propagator(space, accuracy)
+
+    def advanced(
+        self,
+        space: AbstractSpace,
+        accuracy: Accuracy,
+        mesh: Mesh | None,
+        path: Path,
+        elapsed: PerTime,
+        member: Int[Array, " times"],
+    ) -> Path:
+        """Whole multiples of a short step, then a series. That costs one exponential for all the times."""
+        packed, _, discontinuity = self._generator(space)
+        spent = jnp.where(member == 0, elapsed, 0)
+        rate = norm(jax.lax.stop_gradient(packed))
+        short = 2.0**-exponential.SERIES_SHIFT / jnp.where(rate > 0, rate, 1)  # the reach of the series
+        count = jnp.where(rate > 0, jnp.floor(jax.lax.stop_gradient(spent) / short), 0)
+        rows = matrices.repeat(space.counting.square(space.counting.expm1(packed * short)), count, path.rows)
+        rows = (
+            _by_series(packed, spent - count * short, rows) + jnp.where(spent > 0, discontinuity, 0)[:, None]
+        )
+        path = path._replace(rows=at_times(member == 0, rows, path.rows))
+        return path.worn(abs(packed), spent)
+
+    def _generator(self, space: AbstractSpace) -> Generator:
+        return space.generator(equation_at(self.stage, jnp.zeros_like(self.stage.duration)))
+
+
+def _by_series(packed: Packed, times: PerTime, rows: Rows) -> Rows:
+    """e^(Lt) rows by Horner's rule: 1 + Lt (1 + Lt/2 (1 + …))."""
+
+    def add_term(total: Rows, k: Array) -> tuple[Rows, None]:
+        return rows + product(total[..., : packed.shape[1]], packed.T) * (times / k)[:, None], None
+
+    degree = by_precision(rows, exponential.DEGREE_DOUBLE, exponential.DEGREE_SINGLE)
+    return jax.lax.scan(add_term, rows, jnp.arange(degree, 0, -1, dtype=rows.dtype))[0]

@@ -1,0 +1,131 @@
+r"""The propagator over one panel, by Magnus steps of sixth order.
+
+The formula is that of Blanes, Casas and Ros, BIT 40, 434 (2000). Over a step of length $h$, let $a_1$, $a_2$
+and $a_3$ be $hL$, $h^2 L'$ and $h^3 L''/2$ at its middle. With $c_1 = [a_1, a_2]$ and
+$c_2 = -[a_1, 2a_3 + c_1]/60$, the propagator is the exponential of
+
+$$a_1 + a_3/12 + [c_1 - 20a_1 - a_3,\; a_2 + c_2]/240.$$
+
+They are taken from Lobatto's four nodes. These include the ends of a step, so any jump is seen.
+
+Diffrax's eighth-order Runge-Kutta method takes about twice as long on the same generator at the same
+accuracy, with or without a gradient (see the benchmark). It must evaluate the generator one time after
+another and follow every oscillation, where a panel evaluates all its times at once and exponentiates.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from ottojax.compiler.fusion import stored
+from ottojax.compiler.promotion import with_standard_promotion
+from ottojax.machines.assembly import Stage
+from ottojax.machines.equation import equation_at
+from ottojax.machines.shapes import Flag, Packed, Scalar
+from ottojax.machines.spaces.base import AbstractSpace, Scales
+from ottojax.machines.spaces.counting import Counting, norm
+from ottojax.machines.steps.mesh import hair, time_unit
+
+NODES = 0.5 + np.array([-0.5, -0.5 / math.sqrt(5), 0.5 / math.sqrt(5), 0.5])
+WEIGHTS = np.array([1, 5, 5, 1]) / 12
+# Two gaps that cross in time are equal over about 1e-13 of a stroke, and over 1e-6 if they only touch.
+# Panels close in on that, and it weighs nothing. A wider panel meets only a degeneracy that lasts.
+NARROW = 2.0**-13
+
+
+class Layout(NamedTuple):
+    """The time steps of a panel: all of them, and for a second version half as many after those.
+
+    Attributes:
+        fractions: The distinct nodes, as fractions of the panel, in rising order.
+        nodes: Which of them are the first, second, third and fourth of each step.
+        lengths: Of each step, as a fraction of the panel.
+    """
+
+    fractions: Float[np.ndarray, " nodes"]
+    nodes: Int[np.ndarray, "4 steps"]
+    lengths: Float[np.ndarray, " steps"]
+
+    def places(self, start: Scalar, end: Scalar) -> Float[Array, " nodes"]:
+        """Of the nodes. The outer two lie a hair inside, since H(t) may jump or be singular at an edge."""
+        inwards = (self.fractions == 0).astype(start.dtype) - (self.fractions == 1)
+        return start + (end - start) * self.fractions.astype(start.dtype) + hair(end) * inwards
+
+
+class Panel(NamedTuple):
+    """The first three are as in `Propagator`. `jumps` says whether the generator jumps within it."""
+
+    changes: Float[Array, "versions rows coordinates"]
+    magnitude: Packed
+    scales: Scales
+    jumps: Flag
+
+
+@functools.cache
+def layout(steps: int, versions: int) -> Layout:
+    """For so many steps, which is a power of two."""
+    counts = [steps, steps // 2][:versions]
+    nodes = np.concatenate([(np.arange(count)[:, None] + NODES) / count for count in counts])
+    fractions, index = np.unique(nodes, return_inverse=True)
+    return Layout(fractions, index.reshape(nodes.shape).T, np.repeat(1 / np.array(counts), counts))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))  # so that it is traced once for all its users
+@with_standard_promotion
+def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps: int, versions: int) -> Panel:
+    """The propagator minus 1 between two places of a stroke. It is zero if they are equal."""
+    grid, unit, counting = layout(steps, versions), time_unit(stage.duration), space.counting
+    times = unit * grid.places(start, end)
+    packed, scales, discontinuities = jax.vmap(lambda time: space.generator(equation_at(stage, time)))(times)
+    # A ramp that takes no time does nothing, though t / duration is then 0/0.
+    scaled = jnp.where((unit == 0) & jnp.isnan(packed), 0, packed) * (unit * (end - start))
+
+    lengths = grid.lengths.astype(start.dtype)[:, None, None]
+    changes = counting.expm1(_exponents([scaled[index] * lengths for index in grid.nodes], counting))
+    # Neighbours are joined in pairs. After the first round, both versions have as many.
+    paired = counting.compose(changes[1:steps:2], changes[:steps:2])
+    changes = jnp.stack([paired, changes[steps:]]) if versions == 2 else paired[None]
+    while changes.shape[1] > 1:
+        changes = counting.compose(changes[:, 1::2], changes[:, ::2])
+
+    lasts = (unit > 0) & (end - start > NARROW * jnp.maximum(end, jnp.isfinite(stage.duration)))
+    fixed = jax.lax.stop_gradient(scaled)
+    return Panel(
+        changes=changes[:, 0] + jnp.where(lasts, discontinuities[1], 0),
+        magnitude=abs(fixed).mean(axis=0),
+        scales=scales.largest().where(unit > 0),
+        jumps=_jumps(fixed),
+    )
+
+
+def _exponents(at_nodes: list[Packed], counting: Counting) -> Packed:
+    """Of each step, from hL at its four nodes."""
+    first, second, third, fourth = at_nodes
+    outer, inner = first + fourth, second + third
+    a1 = (5 * inner - outer) / 8
+    a2 = (fourth - first + math.sqrt(5) * (third - second)) / 2
+    a3 = 2.5 * (outer - inner)
+    c1 = counting.commutator(a1, a2)
+    c2 = counting.commutator(a1, 2 * a3 + c1) / -60
+    exponents = stored(a1 + a3 / 12 + counting.commutator(c1 - 20 * a1 - a3, a2 + c2) / 240)
+    # Commutators that outgrow the first term mean that the series has failed. NaN then rejects the panel,
+    # and spares the exponential its doublings.
+    converges = norm(exponents) <= 4 * norm(a1) + 64
+    return jnp.where(converges[:, None, None], exponents, jnp.nan)
+
+
+def _jumps(at_nodes: Float[Array, "nodes rows coordinates"]) -> Flag:
+    """Whether an entry makes nearly all its change between two neighbouring nodes.
+
+    A smooth one spreads its change, and a single odd node makes two equal ones. Rounding noise can do
+    anything, so the change must be more than half the digits of the entry's row.
+    """
+    changes = abs(jnp.diff(at_nodes, axis=0))
+    largest, size = changes.max(axis=0), abs(at_nodes[0]).max(axis=1, keepdims=True)
+    return ((largest > 0.9 * changes.sum(axis=0)) & (largest > np.finfo(size.dtype).eps ** 0.5 * size)).any()

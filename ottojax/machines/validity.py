@@ -1,0 +1,90 @@
+"""Whether the secular equation applies: how far the lines that a bath drives overlap.
+
+The equation drops the terms that join two unequal gaps ω and ω′ of one bath, since these turn at ω − ω′ and
+average out. That needs them to turn faster than the levels decay. With a linewidth Γ, what is dropped changes
+a current by about (Γ/(ω − ω′))². Dephasing counts as a line at the gap zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from ottojax.machines.baths.base import is_coupled
+from ottojax.machines.equation import Dissipator
+from ottojax.machines.shapes import Scalar
+from ottojax.numerics.algebra.eigen import resolution
+
+LARGEST_RATIO = 0.25  # of a linewidth to a distance between lines; the error is then about 6 %
+
+
+class SecularWarning(UserWarning):
+    """Two unequal gaps are too close for the secular equation, so its result may not describe the device."""
+
+
+class Lines(NamedTuple):
+    """Dephasing, and then the transition between each two levels.
+
+    Attributes:
+        gaps: |ω|.
+        widths: The rate at which the coherence between the two levels decays.
+        driven: Whether each pair of operators causes it.
+        resolution: Gaps that are no further apart count as equal.
+    """
+
+    gaps: Float[Array, " lines"]
+    widths: Float[Array, " lines"]
+    driven: Bool[Array, "pairs lines"]
+    resolution: Scalar
+
+    def distances(self) -> Float[Array, "pairs lines lines"]:
+        """From each line to each other gap that a pair drives. Infinite for the rest."""
+        distances = abs(self.gaps[:, None] - self.gaps[None, :])
+        return jnp.where(self.driven[:, None, :] & (distances > self.resolution), distances, jnp.inf)
+
+    def ratios(self) -> Float[Array, "pairs lines"]:
+        """Each line's width over its distance from the nearest other gap that the same pair drives."""
+        return jnp.where(self.driven, self.widths / self.distances().min(axis=-1), 0)
+
+
+class Overlap(NamedTuple):
+    """Two lines of one bath, with its rate up and down together at the first, and that line's width."""
+
+    ratio: Scalar
+    account: Int[Array, ""]
+    gap: Scalar
+    other_gap: Scalar
+    rate: Scalar
+    linewidth: Scalar
+
+
+def lines_of(baths: Dissipator) -> Lines:
+    """The spectrum that these baths drive."""
+    levels = len(baths.seen.energies)
+    lower, upper = np.triu_indices(levels, 1)
+    is_diagonal = np.eye(levels, dtype=bool)
+    # The part of a coupling that is the same for all levels does nothing.
+    coupled, active = is_coupled(baths.y - baths.y[:, :1, :1] * is_diagonal), baths.x != 0
+    acts = coupled & active
+    acts |= acts.mT
+    dephases = (coupled & is_diagonal).any(axis=(1, 2)) & (active & is_diagonal).any(axis=(1, 2))
+    return Lines(
+        gaps=jnp.pad(baths.seen.frequencies[upper, lower], (1, 0)),
+        widths=jnp.pad(baths.decay_rates.real[upper, lower], (1, 0)),
+        driven=jnp.column_stack([dephases, acts[:, upper, lower]]),
+        resolution=resolution(baths.seen.energies),
+    )
+
+
+def worst_overlap(baths: Dissipator) -> Overlap:
+    """The two lines with the largest ratio."""
+    lines = lines_of(baths)
+    ratios = lines.ratios()
+    pair, line = jnp.unravel_index(ratios.argmax(), ratios.shape)
+    other = lines.distances()[pair, line].argmin()
+    gamma = jnp.where(baths.y[pair] == 0, 0, abs(2 * baths.x[pair] / baths.y[pair]))
+    rate = jnp.where(abs(baths.seen.frequencies) == lines.gaps[line], gamma + gamma.T, 0).max()
+    account = baths.weights[pair].argmax()
+    return Overlap(ratios.max(), account, lines.gaps[line], lines.gaps[other], rate, lines.widths[line])
