@@ -1,234 +1,193 @@
-"""A user's control problem: checked, scaled and ready to search."""
+"""A user's control problem: from their functions to goals, and from the search's candidates to a result."""
 
-import contextlib
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from ottojax import machines
-from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.control import search
-from ottojax.control.landscape import Goal, Landscape
+from ottojax.control import sketches
+from ottojax.control.ascent import Ascent, Starts
+from ottojax.control.frozen import FrozenStroke, StrokeFunction
+from ottojax.control.goal import PENALTY, Goal, Outputs
+from ottojax.control.inputs import require_functions
+from ottojax.control.model import Function, Model, flows_of, trace_functions
 from ottojax.control.polish import Polished, polish
 from ottojax.control.results import BestCycle
-from ottojax.control.space import Space
+from ottojax.control.search import Candidates, ranked
+from ottojax.control.space import Cycle, Space, slew_margins
+from ottojax.control.workers import batch_size, workers
 
-Function = Callable[[machines.Flows], Any]
-
-PENALTY = 10.0  # of a constraint during the search
-BATCH_BYTES = 2**27  # about what one batch may take
-MAX_THREADS = 8
+SAMPLES = 64  # random cycles, whose spread gives each output its scale
+RIVAL = 0.01  # a candidate is polished if its score is this near the best, since polishing gains no more
+# Sketches get a program of their own if (the steps that they lack) × levels³ is above this. It then saves
+# more time than it takes to compile.
+WORTH_A_PROGRAM = 300
 
 
 class Problem:
-    """Its outputs are the objectives, then the constraints, then the leeway of each slew limit."""
+    """Its outputs are the objectives, the constraints, the equalities, and the margins of the slew limits.
+
+    The user's functions are traced here, and are not called again.
+
+    Attributes:
+        ascent: For cycles of the space.
+        sketch_ascent: For sketches.
+    """
 
     def __init__(
         self,
-        objectives: dict[str, Function],
-        constraints: Sequence[Function],
-        stroke: Callable[..., machines.Stroke],
+        objectives: Mapping[str, Function],
+        constraints: Mapping[str, Function],
+        equalities: Mapping[str, Function],
+        stroke: StrokeFunction,
         names: list[str],
         space: Space,
         noise: bool | None,
-        pool: ThreadPoolExecutor,
+        pool: Executor,
     ) -> None:
-        self._functions = {**objectives, **{f"constraint {i}": c for i, c in enumerate(constraints)}}
-        for name, function in {**self._functions, "stroke": stroke}.items():
-            if not callable(function):
-                raise ValueError(f"{name} must be a function, not {type(function).__name__}")
-        self._stroke, self._names, self._objectives, self._pool, self.space = (
-            stroke,
-            names,
-            len(objectives),
-            pool,
-            space,
-        )
+        functions = {**objectives, **constraints, **equalities}
+        require_functions({**functions, "stroke": stroke})
+        self._names, self._space, self._stroke = names, space, FrozenStroke(stroke, names)
+        counts = len(objectives), len(constraints), len(equalities), space.slew_constraints
+        self._kinds = np.repeat(["objective", "constraint", "equality", "slew"], counts)
 
-        middle = space.from_box(np.full((space.steps, len(names) + 1), 0.5))
-        self._flows_like = jax.eval_shape(lambda cycle: self._flows(cycle, False, None), middle)
-        levels, baths = len(self._flows_like.state), len(self._flows_like.currents)
-        self._tolerance = 1e-8 if self._is_driven(middle) else 1e-9  # the defaults of limit_cycle
-        self._noise = self._needs_noise() if noise is None else noise
-        self._check_outputs(self._noise)
+        if self._stroke.has_dims:  # only the function itself shows whether they agree
+            jax.eval_shape(lambda cycle: self._solve(cycle, stroke, False), self._cycle_like)
+        like = self._flows_like(bool(noise))
+        try:
+            formulas = trace_functions(functions, like)
+        except (TypeError, ValueError):  # as they fail if they use a variance that is not there
+            if noise is not None:
+                raise
+            like = self._flows_like(noise := True)
+            formulas = trace_functions(functions, like)
+        self._model = Model(self._stroke.formula, formulas, space.slew, space.slew_limited, bool(noise))
+        self._tolerance = 1e-8 if self._stroke.is_driven else 1e-9  # the defaults of `limit_cycle`
 
-        # Some sixty copies of each step's propagator are alive at once.
-        each = 60 * 8 * levels**4 * (baths + 3 if self._noise else 1)
-        most = 32 if jax.default_backend() == "cpu" else search.WAVE
+        levels, propagators = len(like.state), len(like.currents) + 3 if noise else 1
+        self.ascent = Ascent(self._model, space, batch_size(levels, space.steps, propagators), pool)
+        self.sketch_ascent = self.ascent
+        if (space.steps - sketches.MOST_STEPS) * levels**3 > WORTH_A_PROGRAM:
+            few = space._replace(steps=sketches.MOST_STEPS, slew=np.full(len(names), np.inf))
+            model = dataclasses.replace(self._model, slew_limited=())
+            self.sketch_ascent = Ascent(model, few, batch_size(levels, few.steps, propagators), pool)
 
-        def landscape(space: Space) -> Landscape:
-            rows = 2 ** int(np.log2(np.clip(BATCH_BYTES * most / 32 / (each * space.steps), 1, most)))
-            return Landscape(
-                lambda cycle, tolerance: self._measure(space, cycle, tolerance), space, rows, pool
-            )
+    def goal(self, objective: int, random: Generator, window: Space) -> Goal:
+        """That of maximising one objective. The scales are the spreads among random cycles in a window."""
+        ignoring, kinds = Goal.ignoring(len(self._kinds)), self._kinds
+        starts = Starts.at(window.random_steps(random, SAMPLES, window.steps), window, ignoring)
+        outputs = self.ascent.evaluate(starts, sketches.TOLERANCE).outputs
 
-        self.landscape = self.sketches = landscape(space)
-        # Sketches get code of their own where it saves more than it takes to compile.
-        if (space.steps - search.SKETCH_STEPS) * levels**3 > 300:
-            self.sketches = landscape(
-                space._replace(steps=search.SKETCH_STEPS, slew=np.inf * np.ones(len(names)))
-            )
-
-    def goals(self, random: np.random.Generator) -> list[Goal]:
-        """For each objective, the goal of maximising it. The scales are the spreads among random cycles."""
-        points = search.random_points(random, self.space, 64)
-        slews = np.tile(
-            np.tile((self.space.high - self.space.low)[np.isfinite(self.space.slew)], self.space.steps), 4
-        )
-        count = len(self._functions) + len(slews)
-        idle = Goal._make([*np.zeros((3, count)), np.ones(count)])
-        outputs = self.landscape.climb(self.landscape.starts(points, idle), 1, search.TOLERANCE).outputs
-        floor, scale = np.zeros(count), np.ones(count)
-        scale[len(self._functions) :] = np.where(slews > 0, slews, 1)
-        floor[len(self._functions) :] = -1e-15 * slews  # the rounding of a control
-        for i, column in enumerate(outputs.T[: len(self._functions)]):
-            if (finite := column[np.isfinite(column)]).size:
+        level, scale = np.zeros(len(kinds)), np.ones(len(kinds))
+        for i in np.flatnonzero(kinds != "slew"):
+            if (finite := outputs[np.isfinite(outputs[:, i]), i]).size:
                 low, high = np.quantile(finite, [0.1, 0.9])
                 scale[i] = high - low or abs(finite).max() or 1
-                floor[i] = high if i < self._objectives else 0
-        penalty = PENALTY * (np.arange(count) >= self._objectives)
-        return [Goal(np.eye(count)[i], penalty, floor, scale) for i in range(self._objectives)]
+                # Scores are compared relatively, so a constant that is added to an objective must drop out.
+                level[i] = high if kinds[i] == "objective" else 0
+        lowest, highest = window.window
+        widths = np.where(highest > lowest, highest - lowest, 1)[list(window.slew_limited)]
+        scale[kinds == "slew"] = np.tile(widths, 4 * window.steps)
 
-    def finish(self, found: search.Found, goals: list[Goal], each: int) -> list[tuple[Polished, int]]:
+        equal = kinds == "equality"
+        for i, j in itertools.combinations(np.flatnonzero(kinds == "constraint"), 2):
+            if _are_opposite(outputs[:, i], outputs[:, j]):  # both cannot hold with a margin
+                equal[[i, j]] = True
+        return Goal(np.eye(len(kinds))[objective], PENALTY * (kinds != "objective"), level, scale, equal)
+
+    def finish(self, candidates: Candidates, goals: list[Goal], each: int) -> list[tuple[Polished, int]]:
         """For each goal, the best of its best few after polishing, and the start that it descends from."""
+        for goal in goals:
+            if goal.score(candidates.outputs).max() == -np.inf:
+                self._explain_no_value(candidates.cycles[0])
 
         def best(goal: Goal) -> tuple[Polished, int]:
-            scores, tried = goal.score(found.outputs), []
-            if scores.max() == -np.inf:
-                self._explain_no_value(found.cycles[0])
-            for i in search.ranked(scores)[0][:each]:
-                if scores[i] >= scores.max() - 0.01 * abs(scores.max()):
-                    result = polish(self.landscape, found.cycles[i], found.outputs[i], goal, self._tolerance)
-                    tried.append((result, int(found.origins[i])))
-                    if (
-                        not result.converged
-                    ):  # it may have left the constraints, or the cycles that have a value
-                        tried.append(
-                            (Polished(found.cycles[i], found.outputs[i], False), int(found.origins[i]))
-                        )
-            return max(tried, key=lambda pair: (_allowed(goal, pair[0].outputs), goal.score(pair[0].outputs)))
+            scores, results = goal.score(candidates.outputs), []
+            for i in ranked(scores)[0][:each]:
+                if scores[i] < scores.max() - RIVAL * abs(scores.max()):
+                    break
+                cycle, outputs, origin = (field[i] for field in candidates)
+                polished = polish(self.ascent, cycle, outputs, goal, self._tolerance)
+                results.append((polished, int(origin)))
+                if polished.verdict == "not a maximum":  # it may have left the constraints
+                    results.append((polished._replace(cycle=cycle, outputs=outputs), int(origin)))
+            return max(results, key=lambda result: _merit(result[0], goal))
 
-        # Not in the landscape's own pool, whose threads these wait for.
-        with ThreadPoolExecutor(threads()) as pool:
-            return list(pool.map(best, goals))
+        with workers() as pool:  # not the ascent's own threads, for which these wait
+            return list(pool.map(best, goals)) if len(goals) > 1 else [best(goals[0])]
 
-    @with_standard_promotion
-    def report(self, polished: Polished, goal: Goal) -> tuple[BestCycle, np.ndarray]:
-        """The result, and the user's functions of it, from a fresh solve of the cycle as it is returned."""
-        cycle = polished.cycle
-        if (self.space.leeway(cycle, np) < 0).any():
-            cycle = self.space.smoothed(cycle)
-        flows = self._solved(cycle)
-        outputs = np.asarray(self._outputs(self.space, cycle, flows))
-        feasible, steps = _allowed(goal, outputs), self._steps(cycle, np)
-        converged = polished.converged and feasible and bool(flows.converged)
-        flows = jax.tree.map(lambda x: np.asarray(x)[()], flows)
+    def report(self, polished: Polished, goal: Goal) -> tuple[BestCycle, Outputs]:
+        """The result and its outputs, from a fresh solve of the cycle as it is returned."""
+        space, cycle = self._space, self._space.nearest(polished.cycle)
+        flows = self._solve(cycle, self._stroke, self._model.noise)
+        margins = slew_margins(cycle, space.slew, space.slew_limited, np)
+        outputs = np.append([float(value) for value in self._model.values(flows)], margins)
+        flows = jax.tree.map(lambda x: np.array(x)[()], flows)
+
+        feasible = polished.meets(goal, outputs)
+        if not feasible:
+            status = machines.Status("infeasible")
+        else:
+            status = machines.Status(polished.verdict) if flows.converged else flows.status
         best = BestCycle(
-            float(outputs[0]),
-            steps.controls,
-            steps.durations,
-            flows,
-            converged,
-            feasible,
-            np.empty(0),
-            self._stroke,
+            value=float(outputs[0]),
+            controls=dict(zip(self._names, cycle[:, :-1].T.copy(), strict=True)),
+            durations=cycle[:, -1].copy(),
+            flows=flows,
+            converged=bool(status == "converged"),
+            feasible=feasible,
+            values=np.empty(0),
+            _stroke=self._stroke,
+            status=status,
         )
         return best, outputs
 
-    def _steps(self, cycle: Any, library: Any) -> machines.Steps:
-        controls = dict(zip(self._names, self.space.controls(cycle, library).T, strict=True))
-        return machines.Steps(self._stroke, cycle[:, -1], **controls)
+    @property
+    def _cycle_like(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self._space.steps, len(self._space.low)), float)
+
+    def _flows_like(self, noise: bool) -> machines.Flows:
+        """The shapes of the flows. This also checks the strokes, and the search reuses its trace."""
+
+        def flows(cycle: Array, tolerance: Array) -> machines.Flows:
+            return flows_of(self._stroke.formula, cycle, noise, tolerance)
+
+        return jax.eval_shape(flows, self._cycle_like, jax.ShapeDtypeStruct((), float))
 
     @with_standard_promotion
-    def _is_driven(self, cycle: np.ndarray) -> bool:
-        operators = []
+    def _solve(self, cycle: Cycle, stroke: StrokeFunction, noise: bool) -> machines.Flows:
+        steps = machines.Steps(stroke, cycle[:, -1], **dict(zip(self._names, cycle[:, :-1].T, strict=True)))
+        return machines.limit_cycle(steps, noise, varying_temperatures=True)
 
-        def read(cycle: Array) -> None:  # traced, since this cycle's own values may be bad ones
-            stroke = self._steps(cycle, jnp)[0]
-            operators.append(stroke.hamiltonian)
-            operators.extend(x for bath in stroke.baths for x in (bath.coupling, bath.hamiltonian))
-
-        jax.eval_shape(read, cycle)
-        return any(map(callable, operators))
-
-    @with_standard_promotion
-    def _flows(self, cycle: Array, noise: bool, tolerance: Any) -> machines.Flows:
-        steps = self._steps(cycle, jnp)
-        return machines.limit_cycle(steps, noise, tolerance=tolerance, varying_temperatures=True)
-
-    def _measure(self, space: Space, cycle: Array, tolerance: Array) -> Array:
-        flows = self._flows(cycle, self._noise, tolerance)
-        outputs = self._outputs(space, cycle, flows)
-        # An optimiser would seek out wrong digits, so what has not converged has no value.
-        return differentiated_as(jnp.where(flows.converged, outputs, jnp.nan), outputs)
-
-    def _outputs(self, space: Space, cycle: Any, flows: machines.Flows) -> Array:
-        values = []
-        for name, function in self._functions.items():
-            value = jnp.asarray(function(flows))
-            if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
-                hint = ". Write a >= b as a - b" if value.dtype == bool else ""
-                raise ValueError(
-                    f"{name} must give one real number, not {value.dtype}{list(value.shape)}{hint}"
-                )
-            values.append(value.reshape(1).astype(float))
-        return jnp.concatenate([*values, space.leeway(jnp.asarray(cycle), jnp)])
-
-    @with_standard_promotion
-    def _check_outputs(self, noise: bool) -> None:
-        flows = self._flows_like
-        flows = flows._replace(variances=flows.currents, power_variance=flows.power) if noise else flows
-        cycle = np.ones((self.space.steps, len(self._names) + 1))
-        try:
-            jax.eval_shape(lambda flows: self._outputs(self.space, cycle, flows), flows)
-        except KeyError as error:
+    def _explain_no_value(self, cycle: Cycle) -> NoReturn:
+        flows = self._solve(cycle, self._stroke, self._model.noise)  # this names a bad rate or matrix
+        if not flows.converged:
             raise ValueError(
-                f"there is no bath {error}; the baths are {', '.join(map(repr, flows.currents))}"
-            ) from error
-
-    def _needs_noise(self) -> bool:
-        try:
-            self._check_outputs(False)
-        except (TypeError, ValueError):
-            return True
-        return False
-
-    @with_standard_promotion
-    def _solved(self, cycle: np.ndarray) -> machines.Flows:
-        return machines.limit_cycle(self._steps(cycle, np), self._noise, varying_temperatures=True)
-
-    def _explain_no_value(self, cycle: np.ndarray) -> None:
-        with jax.enable_x64(True):
-            if not self._solved(cycle).converged:  # this names a bad rate or matrix
-                raise ValueError(
-                    "no cycle that was tried has one well-defined limit cycle. Is a bath in contact?"
-                )
+                "no cycle that was tried has one well-defined limit cycle. Is a bath in contact? "
+                f"The status of one is '{flows.status}'. {flows.status.advice}"
+            )
         raise ValueError("the objective or a constraint is NaN or infinite for every cycle that was tried")
 
 
-def _allowed(goal: Goal, outputs: np.ndarray) -> bool:
-    return bool((outputs >= goal.floor)[goal.penalty > 0].all())
+def _merit(polished: Polished, goal: Goal) -> tuple[bool, float]:
+    return polished.meets(goal, polished.outputs), float(goal.score(polished.outputs))
 
 
-def threads() -> int:
-    """How many batches run at once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, MAX_THREADS)
-
-
-@contextlib.contextmanager
-def workers() -> Iterator[ThreadPoolExecutor]:
-    """Float64, and threads. An interrupt drops the batches that have not begun."""
-    pool = ThreadPoolExecutor(threads())
-    try:
-        with jax.enable_x64(True):
-            yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _are_opposite(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two functions' values are in one negative ratio, to within the rounding of a long formula."""
+    known = np.isfinite(first) & np.isfinite(second)
+    first, second = first[known], second[known]
+    if len(np.unique(first)) < 4:  # any two constants are in some ratio
+        return False
+    largest = abs(first).argmax()
+    ratio = second[largest] / first[largest]
+    rounding = 1e-12 * (abs(second) + np.quantile(abs(second), 0.1))
+    return bool(ratio < 0 and (abs(second - ratio * first) <= rounding).all())

@@ -1,97 +1,112 @@
-"""Cycles to start from: random ones with few steps, those cut into more steps, and changes to good ones."""
+"""New cycles from old ones: cut into another number of steps, or with one feature changed."""
 
 import math
 
 import numpy as np
+from jaxtyping import Float
 from numpy.random import Generator
 
-from ottojax.control.space import Space
+from ottojax.control.space import Cycle, Space, step_units
+
+JITTER = 0.15  # in `step_units`: more than an ascent's first step, so that it may lead to another maximum
 
 
-def random_steps(random: Generator, space: Space, count: int) -> np.ndarray:
-    """Half the controls are at a bound, where the best cycles mostly have them."""
-    points = random.random((count, len(space.low) + 1))
-    points[:, :-1] = np.clip(2 * points[:, :-1] - 0.5, 0, 1)
-    return space.from_box(points)
-
-
-def averaged(cycle: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The cycle between other times, each of which gets the mean of its controls. It repeats as needed."""
-    times = np.append(0, np.cumsum(cycle[:, -1]))
-    turns, phase = np.divmod(edges, times[-1])
-    areas = np.vstack([0 * cycle[0, :-1], np.cumsum(cycle[:, :-1] * cycle[:, -1:], axis=0)])
-    integral = np.column_stack([np.interp(phase, times, area) + turns * area[-1] for area in areas.T])
-    durations = np.diff(edges)[:, None]
-    return np.hstack([np.clip(np.diff(integral, axis=0) / np.maximum(durations, 1e-300), 0, 1), durations])
-
-
-def recut(random: Generator, space: Space, cycle: np.ndarray) -> np.ndarray:
+def recut(random: Generator, space: Space, cycle: Cycle) -> Cycle:
     """A cycle of any number of steps, in the number that the space has."""
-    if space.longest < 2 * space.shortest:  # too rigid to follow the cycle's own edges
+    if space.longest < 2 * space.shortest:  # no step can be split in two, so the edges cannot be followed
         period = cycle[:, -1].sum()
-        return averaged(cycle, (np.arange(space.steps + 1) + random.random()) * period / space.steps)
+        return _averaged(cycle, (np.arange(space.steps + 1) + random.random()) * period / space.steps)
     while len(cycle) > space.steps:
-        cycle = _merged(cycle, int(_differences(cycle).argmin()))
+        cycle = _merged(cycle, int(_differences(space, cycle).argmin()))
     while len(cycle) < space.steps:
         durations = cycle[:, -1]
         if durations.max() > space.longest:
             cycle = _split(cycle, int(durations.argmax()), 1 / math.ceil(durations.max() / space.longest))
-        else:
+        else:  # mostly near an edge, where a further step gains most
             cycle = _split(cycle, _pick(random, np.sqrt(durations)), random.beta(0.5, 0.5))
     return cycle
 
 
-def changed(random: Generator, space: Space, cycle: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """A cycle with one feature changed, so that a climb from it may reach another summit."""
-    count = len(cycle)
-    cycle, other = (np.roll(x, random.integers(count), axis=0) for x in (cycle, other))
-    width = 1 + int(random.random() ** 2 * count / 3)
-    kind = random.integers(7) if count > 2 else 0
-    if kind == 0:  # new steps
-        cycle[:width] = random_steps(random, space, width)
-    elif kind == 1:  # one level for a stretch of one control
-        column = random.integers(len(space.low))
-        cycle[: width + 1, column] = random_steps(random, space, 1)[0, column]
-    elif kind == 2:  # a step that does little goes, and a pulse appears at an edge
-        cycle = _merged(cycle, _pick(random, 1 / (_differences(cycle) + 1e-9 * cycle[:, -1].sum())))
-        pulse = random_steps(random, space, 1)
-        pulse[:, -1] = space.shortest + (pulse[:, -1] - space.shortest) * random.random() / 4
-        cycle = np.insert(cycle, _pick(random, _differences(cycle) + 1e-300) + 1, pulse, axis=0)
-    elif kind == 3:  # time moves from one stretch to another
-        at = random.integers(count - width)
-        cycle = np.insert(cycle[width:], [at] * width, cycle[width + at], axis=0)
-    elif kind == 4:  # a part becomes the whole, once or repeated
-        part = cycle[: random.integers(max(2, count // 4), count)]
-        cycle = recut(
-            random, space, np.tile(part, (int(random.integers(1, round(count / len(part)) + 1)), 1))
-        )
-    elif kind == 5:  # a stretch of another good cycle
-        cut = random.integers(1, count // 2 + 1)
-        shift = min(range(count), key=lambda i: abs(np.roll(other, i, axis=0) - cycle)[cut:, :-1].sum())
-        cycle[:cut] = np.roll(other, shift, axis=0)[:cut]
-    else:  # everything moves a little
-        cycle = space.from_box(np.clip(space.to_box(cycle) + random.normal(0, 0.15, cycle.shape), 0, 1))
+def changed(random: Generator, space: Space, cycle: Cycle, other: Cycle) -> Cycle:
+    """A cycle with one feature changed, so that an ascent from it may reach another maximum."""
+    cycle, other = (np.roll(x, random.integers(len(cycle)), axis=0) for x in (cycle, other))
+    width = 1 + int(random.random() ** 2 * len(cycle) / 3)  # of a stretch: mostly short, and at most a third
+    match random.integers(7) if len(cycle) > 2 else 0:
+        case 0:  # new steps
+            cycle[:width] = space.random_steps(random, width)
+        case 1:  # one level for a stretch of one control
+            column = random.integers(len(space.slew))
+            cycle[: width + 1, column] = space.random_steps(random)[column]
+        case 2:
+            cycle = _with_pulse(random, space, cycle)
+        case 3:  # time moves from one stretch to another
+            at = random.integers(len(cycle) - width)
+            cycle = np.insert(cycle[width:], [at] * width, cycle[width + at], axis=0)
+        case 4:  # a part becomes the whole, once or repeated
+            part = cycle[: random.integers(max(2, len(cycle) // 4), len(cycle))]
+            repeats = int(random.integers(1, round(len(cycle) / len(part)) + 1))
+            cycle = recut(random, space, np.tile(part, (repeats, 1)))
+        case 5:
+            cycle = _crossed(random, space, cycle, other)
+        case _:  # everything moves a little
+            units = step_units(cycle, space.low, space.high, space.reach, np)
+            cycle = cycle + units * random.normal(0, JITTER, cycle.shape)
     return cycle
 
 
-def _pick(random: Generator, weights: np.ndarray) -> int:
+def _with_pulse(random: Generator, space: Space, cycle: Cycle) -> Cycle:
+    """A step that does little goes, and a short one appears, mostly at a large jump."""
+    cycle = _merged(
+        cycle, _pick(random, 1 / (_differences(space, cycle) + 1e-9 * cycle[:, -1].sum() + 1e-300))
+    )
+    pulse = space.random_steps(random)
+    pulse[-1] = space.shortest + (pulse[-1] - space.shortest) * random.random() / 4
+    return np.insert(cycle, _pick(random, _differences(space, cycle)) + 1, pulse, axis=0)
+
+
+def _crossed(random: Generator, space: Space, cycle: Cycle, other: Cycle) -> Cycle:
+    """With a stretch of the other cycle, which is first turned to fit the rest as well as it can."""
+    cut = random.integers(1, len(cycle) // 2 + 1)
+    turns = [np.roll(other, shift, axis=0) for shift in range(len(cycle))]
+    fitting = min(turns, key=lambda turned: _distances(space, turned, cycle)[cut:].sum())
+    return np.vstack([fitting[:cut], cycle[cut:]])
+
+
+def _averaged(cycle: Cycle, edges: Float[np.ndarray, " edges"]) -> Cycle:
+    """The cycle between other times, with the mean of its controls in each step. It repeats as needed."""
+    times = np.append(0, np.cumsum(cycle[:, -1]))
+    turns, phase = np.divmod(edges, times[-1])
+    areas = np.vstack([0 * cycle[0, :-1], np.cumsum(cycle[:, :-1] * cycle[:, -1:], axis=0)])
+    integrals = np.column_stack([np.interp(phase, times, area) + turns * area[-1] for area in areas.T])
+    durations = np.diff(edges)[:, None]
+    return np.hstack([np.diff(integrals, axis=0) / np.maximum(durations, 1e-300), durations])
+
+
+def _pick(random: Generator, weights: Float[np.ndarray, " steps"]) -> int:
+    weights = weights + 1e-300  # all may be zero
     return int(random.choice(len(weights), p=weights / weights.sum()))
 
 
-def _differences(cycle: np.ndarray) -> np.ndarray:
+def _distances(space: Space, one: Cycle, other: Cycle) -> Float[np.ndarray, " steps"]:
+    """Between the controls of each step, in widths of the window."""
+    low, high = space.window
+    return (abs(one - other) / np.where(high > low, high - low, 1))[:, :-1].sum(axis=1)
+
+
+def _differences(space: Space, cycle: Cycle) -> Float[np.ndarray, " steps"]:
     """How much it would change the cycle to merge each step with the next."""
     following = np.roll(cycle, -1, axis=0)
-    return abs(following - cycle)[:, :-1].sum(axis=1) * np.minimum(cycle, following)[:, -1]
+    return _distances(space, cycle, following) * np.minimum(cycle, following)[:, -1]
 
 
-def _merged(cycle: np.ndarray, at: int) -> np.ndarray:
+def _merged(cycle: Cycle, at: int) -> Cycle:
     cycle = np.roll(cycle, -at, axis=0)
     total = cycle[:2, -1].sum()
     controls = np.average(cycle[:2, :-1], axis=0, weights=cycle[:2, -1] if total else None)
     return np.vstack([np.append(controls, total), cycle[2:]])
 
 
-def _split(cycle: np.ndarray, at: int, part: float) -> np.ndarray:
+def _split(cycle: Cycle, at: int, part: float) -> Cycle:
     cycle = np.insert(cycle, at, cycle[at], axis=0)
     cycle[at : at + 2, -1] *= part, 1 - part
     return cycle

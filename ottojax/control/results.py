@@ -1,15 +1,23 @@
 """What a search returns."""
 
+import contextlib
 import dataclasses
 import functools
-import pickle
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ottojax import machines
+from ottojax.control.frozen import (
+    NOT_PICKLED,
+    ChangedError,
+    FrozenStroke,
+    SavedStroke,
+    StrokeFunction,
+    pickled,
+)
 from ottojax.control.profile import Profile, profile
 
 
@@ -23,28 +31,44 @@ class BestCycle:
         durations: Of each step.
         flows: `machines.limit_cycle` of this cycle, solved afresh at its default tolerance.
         converged: Whether this is a local maximum within all limits. A better cycle may exist elsewhere.
-        feasible: Whether every constraint holds. If none was found that does, this is the nearest.
+        feasible: Whether every constraint and equality holds. If none was found, this is the nearest.
         values: The best value that each start led to, highest first. Many near the top are a good sign. Only
             starts that went past the first stage are listed, with NaN if one gave no allowed cycle. It is
             empty on a front.
+        status: Why it has not converged: "infeasible", "plateau", "not a maximum", or the status of `flows`.
     """
 
     value: float
-    controls: dict[str, np.ndarray]
-    durations: np.ndarray
+    controls: dict[str, Float[np.ndarray, " steps"]]
+    durations: Float[np.ndarray, " steps"]
     flows: machines.Flows = dataclasses.field(repr=False)
     converged: bool
     feasible: bool
-    values: np.ndarray = dataclasses.field(repr=False)
-    _stroke: Callable[..., machines.Stroke] | None = dataclasses.field(repr=False)
+    values: Float[np.ndarray, " starts"] = dataclasses.field(repr=False)
+    _stroke: StrokeFunction | None = dataclasses.field(repr=False)
+    status: machines.Status = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        given = None if self.status is None else machines.Status(self.status)
+        if given is not None and (given == "converged") == bool(self.converged):
+            status = given
+        elif self.converged:
+            status = machines.Status("converged")
+        elif not self.feasible:
+            status = machines.Status("infeasible")
+        elif isinstance(self.flows, machines.Flows) and not self.flows.converged:
+            status = self.flows.status
+        else:
+            status = machines.Status("not converged")
+        vars(self)["status"] = status
 
     @property
     def strokes(self) -> machines.Steps:
-        """The cycle, for `machines.limit_cycle` and `machines.evolve`."""
+        """The cycle, for `machines.limit_cycle` and `machines.evolve`, as it was when the search began."""
+        if isinstance(self._stroke, SavedStroke):
+            vars(self)["_stroke"] = self._restored(self._stroke)
         if self._stroke is None:
-            raise ValueError(
-                "the stroke function could not be pickled; use machines.Steps with it and the controls"
-            )
+            raise ValueError(NOT_PICKLED)
         return machines.Steps(self._stroke, self.durations, **self.controls)
 
     @functools.cached_property
@@ -53,16 +77,33 @@ class BestCycle:
         with jax.enable_x64(True):
             return profile(self.strokes, self.flows.state)
 
-    def __getstate__(self) -> dict[str, Any]:
-        try:
-            pickle.dumps(self._stroke)
-        except (
-            pickle.PicklingError,
-            AttributeError,
-            TypeError,
-        ):  # a lambda must not cost the user the result
-            return {**vars(self), "profile": self.profile, "_stroke": None}
-        return vars(self)
+    def _restored(self, saved: SavedStroke) -> FrozenStroke:
+        """A pickle's stroke function. If its operations have changed, it must give the same flows."""
+        with contextlib.suppress(ChangedError):
+            return saved.as_it_was
+        stroke = saved.as_it_is()
+        with jax.enable_x64(True):
+            steps = machines.Steps(stroke, self.durations, **self.controls)
+            noise = self.flows.variances is not None
+            flows = machines.limit_cycle(steps, noise, varying_temperatures=True)
+        if not _agree(flows, self.flows):
+            raise ChangedError
+        return stroke
+
+    def __getstate__(self) -> dict[str, object]:
+        state = dict(vars(self))
+        with contextlib.suppress(ValueError):  # so that it can be drawn wherever it is opened
+            state["profile"] = self.profile
+        if not isinstance(self._stroke, FrozenStroke | SavedStroke) and pickled(self._stroke) is None:
+            state["_stroke"] = None
+        return state
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "status" not in state:  # from a release whose pickles held the function, and no record of it
+            self.__post_init__()
+            if self._stroke is not None:
+                vars(self)["_stroke"] = SavedStroke(pickled(self._stroke), tuple(self.controls), {})
 
 
 class Front(NamedTuple):
@@ -75,7 +116,34 @@ class Front(NamedTuple):
         converged: Whether each is a local maximum of the first objective at its level of the second.
     """
 
-    first: np.ndarray
-    second: np.ndarray
+    first: Float[np.ndarray, " points"]
+    second: Float[np.ndarray, " points"]
     cycles: tuple[BestCycle, ...]
-    converged: np.ndarray
+    converged: Bool[np.ndarray, " points"]
+
+    @property
+    def status(self) -> machines.Status:
+        """For each point, why it has not converged."""
+        codes = np.where(
+            self.converged, int(machines.Status("converged")), int(machines.Status("not converged"))
+        )
+        for i, cycle in enumerate(self.cycles):
+            if not (self.converged[i] or cycle.converged):
+                codes[i] = int(cycle.status)
+        return machines.Status(codes)
+
+
+def _agree(one: machines.Flows, other: machines.Flows) -> bool:
+    """Within ten times the largest default tolerance of a limit cycle, or the error that they state."""
+
+    def close(first: dict[str, jax.Array], second: dict[str, jax.Array], error: float) -> bool:
+        values = np.array([[first[name], second[name]] for name in first], float).reshape(-1, 2)
+        return bool((abs(np.diff(values)) <= 1e-7 * abs(values).max(initial=0) + error).all())
+
+    return (
+        set(one.currents) == set(other.currents)
+        and np.shape(one.state) == np.shape(other.state)
+        and np.allclose(one.state, other.state, rtol=0, atol=1e-7)
+        and close(one.currents, other.currents, float(one.error) + float(other.error))
+        and close(one.variances or {}, other.variances or {}, 0.0)
+    )

@@ -1,192 +1,193 @@
 """The global search.
 
-Random starts with many steps mostly end on a poor summit, or on the cycle that does nothing. So starts have
-few steps of free length. The best of them are cut into the steps that were asked for, and are then improved
-for some rounds by changing one feature at a time and climbing again.
+Random starts with many steps mostly end on a poor maximum, or on the cycle that does nothing. So starts are
+sketches, with few steps of free length. The best of them are cut into the steps that were asked for, and are
+then improved for some rounds by changing one feature at a time and ascending again.
+
+The numbers of starts and the learning rates were chosen on the refrigerator of the benchmark.
 """
 
-import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from ottojax.control import proposals
-from ottojax.control.landscape import Goal, Landscape
-from ottojax.control.space import Space
+from ottojax.control import magnitudes, proposals
+from ottojax.control.ascent import Ascent, Starts, join, take
+from ottojax.control.goal import Goal, Outputs
+from ottojax.control.sketches import TOLERANCE, Sketcher, Sketches
+from ottojax.control.space import Columns, Cycle, Cycles, Space
 
-SKETCH_STEPS = 8
-WAVE, LIFTED = 256, 64  # sketches that are held at once, and those of them that go on
-TOLERANCE = 1e-5  # of the flows; a cycle that is not solved so well has no value
+Positions = Int[np.ndarray, " chosen"]
+GoalIn = Callable[[Space], Goal]  # the goal in the scales of a window
+
+WAVE, CONTINUED = 256, 64  # sketches that are held at once, and those of them that go on
 ITERATIONS = 100
-SKETCH_RATE, RATES, GENTLE_RATES = 0.1, (0.02, 0.1), (0.005, 0.005)
+# Each ascent draws its learning rate from a range: a low one refines its cycle, and a high one leaves it. The
+# user's own cycle gets one so low that it stays near its maximum.
+LEARNING_RATES, GENTLE_RATES = (0.02, 0.1), (0.005, 0.005)
 CHILDREN, FEWEST_CHILDREN = 64, 16  # in a round, and for each of its goals
 KEPT = 16  # for each goal
-SAME = 1e-3  # scores that differ by less, relatively, are taken for one summit
+SAME = 1e-3  # scores that differ by less, relatively, are taken for one maximum: Adam gets no nearer
 PATIENCE = 5  # rounds without a gain, after which the search ends
+WINDOWS, SAME_WINDOW = 3, 5.0  # at most so many are tried, until the best sketch fits its own within a factor
 
 
-class Found(NamedTuple):
+class Candidates(NamedTuple):
     """Cycles, their outputs, and the start that each descends from."""
 
-    cycles: np.ndarray
-    outputs: np.ndarray
-    origins: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Found":
-        """Some of them."""
-        return Found(*(field[rows] for field in self))
-
-    def join(self, other: "Found") -> "Found":
-        """These and those."""
-        return Found(*map(np.concatenate, zip(self, other, strict=True)))
+    cycles: Cycles
+    outputs: Outputs
+    origins: Int[np.ndarray, " cycles"]
 
 
-def random_points(random: Generator, space: Space, count: int) -> np.ndarray:
-    """Random cycles, in the unit box."""
-    steps = proposals.random_steps(random, space, count * space.steps)
-    return space.to_box(steps.reshape(count, space.steps, -1))
-
-
-def sketch(
-    random: Generator, landscape: Landscape, space: Space, goal: Goal, count: int
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Climb from random cycles of few steps. Returns them, repeated to fill a cycle, and their scores."""
-    most, slots = min(space.steps, SKETCH_STEPS), landscape.space.steps
-    longest = space.longest * space.steps / most
-    loose = landscape.space._replace(shortest=min(space.shortest, longest / 30), longest=longest)
-    steps = random.integers(min(2, most), most + 1, count)
-    repeats = np.floor((space.steps // steps + 1) ** (random.random(count) ** 2)).astype(int)
-    climbers = landscape.starts(random_points(random, loose, count), goal, SKETCH_RATE)._replace(
-        copies=np.arange(slots) * steps[:, None] // slots,
-        duration=np.tile([loose.shortest, loose.longest], (count, 1)),
-        period=np.array([space.shortest, space.longest]) * space.steps / repeats[:, None],
-    )
-    summit, cycles = landscape.climb(climbers, ITERATIONS, TOLERANCE), []
-    for cycle, copies, times in zip(summit.cycles, climbers.copies, repeats, strict=True):
-        _, first, shares = np.unique(copies, return_index=True, return_counts=True)
-        cycles.append(np.tile(np.column_stack([cycle[first, :-1], cycle[first, -1] * shares]), (times, 1)))
-    return cycles, goal.score(summit.outputs)
-
-
-def ranked(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Positions by falling score: one for each summit, and then those that repeat a summit."""
+def ranked(scores: Float[np.ndarray, " cycles"]) -> tuple[Positions, Positions]:
+    """Positions by falling score: one for each maximum, and then those that repeat a maximum."""
     order = np.argsort(-scores, kind="stable")
     values = np.maximum(scores[order], -1e100)
-    new = np.append(True, np.diff(np.floor((values[0] - values) / (SAME * abs(values[0]) + 1e-12))) > 0)
+    bins = np.floor((values[0] - values) / (SAME * abs(values[0]) + 1e-12))
+    new = np.append(True, np.diff(bins) > 0)
     return order[new], order[~new]
 
 
-def climb(
-    random: Generator,
-    landscape: Landscape,
-    cycles: list[np.ndarray],
-    goal: Goal,
-    origins: np.ndarray,
-    rates: tuple[float, float] = RATES,
-) -> Found:
-    """Climb from cycles of the user's number of steps, each at its own pace."""
-    space = landscape.space
-    points = space.to_box(np.array([space.smoothed(space.from_box(space.to_box(cycle))) for cycle in cycles]))
-    rate = np.exp(random.uniform(np.log(rates[0]), np.log(rates[1]), len(points)))
-    summit = landscape.climb(landscape.starts(points, goal, rate), ITERATIONS, TOLERANCE)
-    return Found(space.from_box(summit.points), summit.outputs, origins)
-
-
-def best_for(found: Found, goals: list[Goal]) -> Found:
-    """The few that are worth keeping."""
-    return found.take(
-        np.unique(np.concatenate([ranked(goal.score(found.outputs))[0][:KEPT] for goal in goals]))
-    )
-
-
-def children(random: Generator, landscape: Landscape, found: Found, goals: list[Goal], greed: float) -> Found:
-    """One round: the children of the best cycles for each goal. Greed, from 0 to 1, favours the very best."""
-    each = max(CHILDREN // len(goals), FEWEST_CHILDREN)
-    orders = [ranked(goal.score(found.outputs))[0][:KEPT] for goal in goals]
-    cycles, origins = [], []
-    for i, order in enumerate(orders):
-        # The best for this goal and for its neighbours go unchanged, so a good cycle spreads along a front.
-        leaders = [other[0] for other in orders[max(i - 1, 0) : i + 2]]
-        parents = order[(random.random((each - len(leaders), 2)) ** (1 + 3 * greed) * len(order)).astype(int)]
-        cycles += [*found.cycles[leaders]]
-        cycles += [proposals.changed(random, landscape.space, *found.cycles[pair]) for pair in parents]
-        origins += [*found.origins[leaders], *found.origins[parents[:, 0]]]
-    goal = Goal(*(np.repeat(field, each, axis=0) for field in zip(*goals, strict=True)))
-    return climb(random, landscape, cycles, goal, np.array(origins))
-
-
 class Search:
-    """The best cycles so far, and the best value that each start has led to.
+    """The best cycles so far.
 
     Args:
-        landscape: In the user's space.
-        sketches: One with fewer steps and no slew limits, or the same.
+        ascent: In the user's space.
+        sketch_ascent: One with fewer steps and no slew limits, or the same.
         random: Decides everything.
         advance: Is called after each wave of starts and each round.
+
+    Attributes:
+        goals: Those for which cycles are kept.
+        candidates: The cycles that are kept.
+        values: The best first output that each start has led to, within the constraints of the first goal.
     """
 
+    candidates: Candidates
+
     def __init__(
-        self, landscape: Landscape, sketches: Landscape, random: Generator, advance: Callable[[], None]
+        self, ascent: Ascent, sketch_ascent: Ascent, random: Generator, advance: Callable[[], None]
     ) -> None:
-        self._landscape, self._sketches, self._random, self._advance = landscape, sketches, random, advance
-        self._found: list[Found] = []
+        self._ascent, self._space, self._random, self._advance = ascent, ascent.space, random, advance
+        self._sketcher = Sketcher(sketch_ascent, ascent.space, random)
+        self._reaches: list[Columns] = []
+        self.goals: list[Goal] = []
         self.values = np.empty(0)
 
-    @property
-    def found(self) -> Found:
-        """The cycles that are kept."""
-        return functools.reduce(Found.join, self._found)
-
-    def begin_at(self, cycle: np.ndarray, goals: list[Goal]) -> None:
-        """Climb from the user's own cycle, gently, so as to stay on its hill."""
-        space = self._landscape.space
-        cycle = cycle if len(cycle) == space.steps else proposals.recut(self._random, space, cycle)
-        for goal in goals:
-            self._keep(climb(self._random, self._landscape, [cycle], goal, self._new(1), GENTLE_RATES), goals)
-
-    def begin(self, starts: int, goals: list[Goal]) -> None:
-        """Random starts for each goal, in waves."""
-        space = self._landscape.space
-        for goal, first in itertools.product(goals, range(0, starts, WAVE)):
-            # A sketch has too few steps to be held to a slew limit.
-            count, slews = min(WAVE, starts - first), 4 * space.steps * np.isfinite(space.slew).sum()
-            own, idle = len(goal.floor) - slews, slews * (self._sketches is self._landscape)
-            loose = Goal(
-                *(
-                    np.append(field[:own], [fill] * idle)
-                    for field, fill in zip(goal, (0, 0, 0, 1), strict=True)
-                )
-            )
-            cycles, scores = sketch(self._random, self._sketches, space, loose, count)
-            chosen = np.concatenate(ranked(scores))[:LIFTED]
-            cycles = [proposals.recut(self._random, space, cycles[i]) for i in chosen]
-            self._keep(climb(self._random, self._landscape, cycles, goal, self._new(len(cycles))), goals)
+    def begin(self, starts: int, goal_in: GoalIn) -> None:
+        """Random starts for one more goal, in waves. The first wave also finds its window."""
+        window, goal, sketches = self._first_wave(min(starts, WAVE), goal_in)
+        self._reaches.append(window.reach)
+        self.goals.append(goal)
+        for done in range(0, starts, WAVE):
+            if done:
+                sketches = self._wave(min(WAVE, starts - done), goal, window.reach)
+            scores = self._sketcher.goal(goal).score(sketches.outputs)
+            best = np.concatenate(ranked(scores))[: min(CONTINUED, starts - done)]
+            cycles = [proposals.recut(self._random, window, sketches.whole_cycle(i)) for i in best]
+            self._ascend(cycles, goal, window.reach, self._new_origins(len(cycles)), LEARNING_RATES)
             self._advance()
 
-    def improve(self, rounds: int, goals: list[Goal]) -> None:
-        """Change the best cycles and climb again, until that gains nothing."""
+    def begin_at(self, cycle: Cycle, goal_in: GoalIn) -> None:
+        """Ascend from the user's own cycle, in a window of its own size."""
+        space = self._space
+        cycle = space.nearest(
+            cycle if len(cycle) == space.steps else proposals.recut(self._random, space, cycle)
+        )
+        goal = self.goals[0] if self.goals else goal_in(space)
+        start = Starts.at(cycle[None], space, goal)
+        (outputs,) = self._ascent.evaluate(start, TOLERANCE).outputs
+        window = space._replace(reach=magnitudes.reach_around(self._ascent, start, outputs, space))
+        if np.isfinite(window.reach).any():
+            goal = goal_in(window)
+        self._reaches.append(window.reach)
+        self.goals = self.goals or [goal]
+        self._ascend([cycle], goal, window.reach, self._new_origins(1), GENTLE_RATES)
+
+    def improve(self, rounds: int) -> None:
+        """Change the best cycles and ascend again, until that gains nothing."""
         records = []
         for done in range(rounds):
-            records.append(
-                np.array([goal.score(self.found.outputs).max() for goal in goals]).clip(min=-1e100)
-            )
-            if (
-                done < PATIENCE
-                or (records[-1] - records[-1 - PATIENCE] > 0.1 * SAME * abs(records[-1])).any()
-            ):
-                self._keep(children(self._random, self._landscape, self.found, goals, done / rounds), goals)
+            record = np.array([goal.score(self.candidates.outputs).max() for goal in self.goals])
+            records.append(record.clip(min=-1e100))
+            recent_gain = records[-1] - records[-1 - PATIENCE] if done >= PATIENCE else np.inf
+            if (recent_gain > SAME / 10 * abs(records[-1])).any():
+                self._round(done / rounds)
             self._advance()
 
-    def _new(self, count: int) -> np.ndarray:
+    def _wave(self, count: int, goal: Goal, reach: Columns) -> Sketches:
+        reach = magnitudes.some_wider(self._random, np.tile(reach, (count, 1)))
+        return self._sketcher.ascend(self._sketcher.draw(count, goal, reach), ITERATIONS)
+
+    def _first_wave(self, count: int, goal_in: GoalIn) -> tuple[Space, Goal, Sketches]:
+        """The window of the best sketch, the goal in its scales, and all sketches on the way to it."""
+        sketcher, window, goal = self._sketcher, self._space, goal_in(self._space)
+        sketches = self._wave(count, goal, window.reach)
+        if not window.wide.any():
+            return window, goal, sketches
+
+        def leaders(wave: Sketches) -> Sketches:
+            return take(wave, ranked(sketcher.goal(goal).score(wave.outputs))[0][:KEPT])
+
+        best = magnitudes.best_of_any_size(sketcher, goal, leaders(sketches), count)
+        for _ in range(WINDOWS):
+            if best is None:
+                break
+            sketches = join(sketches, best)
+            reach = magnitudes.reach_around(sketcher.ascent, best.starts, best.outputs[0], self._space)
+            if ((reach <= SAME_WINDOW * window.reach) & (window.reach <= SAME_WINDOW * reach)).all():
+                break
+            window = window._replace(reach=reach)
+            goal = goal_in(window)
+            wave = self._wave(count, goal, reach)
+            sketches = join(sketches, wave)
+            best = magnitudes.best_of(sketcher, goal, join(best, leaders(wave)))
+        return window, goal, sketches
+
+    def _round(self, progress: float) -> None:
+        """Children of the best cycles for each goal. As the rounds go by, the very best get more of them."""
+        random, (cycles, outputs, origins) = self._random, self.candidates
+        each = max(CHILDREN // len(self.goals), FEWEST_CHILDREN)
+        orders = [ranked(goal.score(outputs))[0][:KEPT] for goal in self.goals]
+        # The children take turns in the windows of the objectives and of the user's own cycle.
+        reach = np.resize(self._reaches, (each * len(orders), len(self._space.low)))
+        reach = magnitudes.some_wider(random, reach)
+        children, parents = [], []
+        for i, order in enumerate(orders):
+            # The best for this goal and for its neighbours go unchanged, so a good cycle spreads along a
+            # front.
+            unchanged = [other[0] for other in orders[max(i - 1, 0) : i + 2]]
+            children += [*cycles[unchanged]]
+            ranks = random.random((each - len(unchanged), 2)) ** (1 + 3 * progress) * len(order)
+            pairs = order[ranks.astype(int)]
+            for parent, other in pairs:
+                window = self._space._replace(reach=reach[len(children)])
+                children.append(proposals.changed(random, window, cycles[parent], cycles[other]))
+            parents += [*unchanged, *pairs[:, 0]]
+        goals = Goal(*(np.repeat(field, each, axis=0) for field in zip(*self.goals, strict=True)))
+        self._ascend(children, goals, reach, origins[parents], LEARNING_RATES)
+
+    def _ascend(
+        self, cycles: list[Cycle], goal: Goal, reach: Columns, origins: Positions, rates: tuple[float, float]
+    ) -> None:
+        """Ascend from cycles of the user's number of steps, and keep the best."""
+        allowed = np.array([self._space.nearest(cycle) for cycle in cycles])
+        learning_rates = np.exp(self._random.uniform(np.log(rates[0]), np.log(rates[1]), len(cycles)))
+        starts = Starts.at(allowed, self._space._replace(reach=reach), goal, learning_rates)
+        reached = self._ascent.run(starts, ITERATIONS, TOLERANCE)
+
+        within = (self.goals[0].violations(reached.outputs) <= SAME).all(axis=1)
+        np.fmax.at(self.values, origins[within], reached.outputs[within, 0])
+        found = Candidates(reached.rows, reached.outputs, origins)
+        if hasattr(self, "candidates"):
+            found = join(self.candidates, found)
+        best = [ranked(each.score(found.outputs))[0][:KEPT] for each in self.goals]
+        self.candidates = take(found, np.unique(np.concatenate(best)))
+
+    def _new_origins(self, count: int) -> Positions:
         self.values = np.append(self.values, np.full(count, np.nan))
         return np.arange(len(self.values) - count, len(self.values))
-
-    def _keep(self, new: Found, goals: list[Goal]) -> None:
-        scaled = goals[0].scaled(new.outputs)
-        allowed = (np.where(goals[0].penalty > 0, scaled, 0) >= -SAME).all(axis=1)
-        np.fmax.at(self.values, new.origins[allowed], new.outputs[allowed, 0])
-        self._found.append(new)
-        self._found = [best_for(self.found, goals)]

@@ -1,156 +1,147 @@
 """The cycles that a search may try.
 
-A cycle is an array with a row for each step: its controls as fractions of their ranges, then its duration.
-The optimisers see the duration on a nearly logarithmic scale from 0 to 1, so that they work in a unit box.
+A cycle is an array with a row for each step. Its columns are the controls and then the duration, all in the
+user's units. Bounds may be far wider than the solution, so a search works in a window: in each column, the
+values within `reach` of the `anchor`, which is the allowed value nearest to zero.
 """
 
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+from numpy.random import Generator
 
-from ottojax.arguments.checks import (
-    NON_NEGATIVE,
-    POSITIVE,
-    REAL,
-    Domain,
-    as_real,
-    require_names,
-    whole_number,
-)
+Cycle = Float[np.ndarray, "steps columns"]
+Cycles = Float[np.ndarray, "cycles steps columns"]
+Columns = Float[np.ndarray, "*cycles columns"]
+# Formulas that run both on the host and in a compiled program take NumPy or `jax.numpy` as `xp`.
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
-LINEAR_BELOW = 0.03  # of the longest duration; shorter steps can then vanish and return
+# Durations are drawn and moved on the scale log(duration + offset). With this part of the longest as the
+# offset, long steps change by factors, and short ones linearly, so that they can vanish and return.
+OFFSET = 0.03
+# That scale is log(1.03/0.03) = 3.5 long, so across it a duration near zero moves by 3.5 × 0.03 of the
+# longest, and a long one by about three times itself. Outside a window, every column moves like the latter.
+NEAR_ZERO, GROWTH = 0.1, 3.0
 
 
 class Space(NamedTuple):
-    """The limits on a cycle. The first three have an entry for each control."""
+    """The limits on a cycle.
 
-    low: np.ndarray
-    high: np.ndarray
-    slew: np.ndarray
-    shortest: Any
-    longest: Any
+    Attributes:
+        low: The lowest value of each column.
+        high: The highest.
+        slew: The fastest change of each control, or infinity.
+        steps: How many a cycle has.
+        reach: Of the window in each column. Where it is infinite, the window is the whole range.
+    """
+
+    low: Columns
+    high: Columns
+    slew: Float[np.ndarray, " controls"]
     steps: int
-
-    def controls(self, cycles: Any, library: Any = np) -> Any:
-        """The controls in the user's units. They meet each bound exactly, and never pass it."""
-        part = cycles[..., :-1]
-        values = (1 - part) * self.low + part * self.high
-        return library.where(
-            values < self.low, self.low, library.where(values > self.high, self.high, values)
-        )
-
-    def from_box(self, points: Any, library: Any = np) -> Any:
-        """Points of the unit box as cycles."""
-        x, span = points[..., -1:], self._span(library)
-        part = library.expm1(span * x) / library.expm1(span)
-        durations = self.shortest + part * (self.longest - self.shortest)
-        if library is np:
-            durations = np.where(x == 1, self.longest, np.minimum(durations, self.longest))
-        return library.concatenate([points[..., :-1], durations], axis=-1)
-
-    def to_box(self, cycles: np.ndarray) -> np.ndarray:
-        """Cycles as the nearest points of the unit box."""
-        span, width = self._span(np), self.longest - self.shortest
-        part = np.clip((cycles[..., -1:] - self.shortest) / (width or math.inf), 0, 1)
-        x = np.where(part == 1, 1, np.log1p(part * np.expm1(span)) / span)
-        return np.clip(np.concatenate([cycles[..., :-1], x], axis=-1), 0, 1)
+    reach: Columns
 
     @property
-    def free(self) -> np.ndarray:
-        """Which columns of a cycle can change."""
-        return np.append(self.high > self.low, self.longest > self.shortest)
+    def shortest(self) -> float:
+        """Duration of a step."""
+        return float(self.low[-1])
 
-    def leeway(self, cycles: Any, library: Any) -> Any:
-        """How far each slew limit is from being passed. A jump must suit the steps on both its sides."""
-        limited = np.flatnonzero(np.isfinite(self.slew))
-        jumps = (library.roll(cycles, -1, axis=0) - cycles)[:, limited] * (self.high - self.low)[limited]
-        durations = cycles[:, -1:], library.roll(cycles[:, -1:], -1, axis=0)
-        return library.stack(
-            [d * self.slew[limited] + sign * jumps for d in durations for sign in (1, -1)]
-        ).ravel()
+    @property
+    def longest(self) -> float:
+        """Likewise."""
+        return float(self.high[-1])
 
-    def smoothed(self, cycle: np.ndarray) -> np.ndarray:
-        """A cycle within the slew limits: the mean of the nearest such below it and above it."""
-        cycle, durations = cycle.copy(), cycle[:, -1]
-        spans = np.minimum(durations, np.roll(durations, -1))
-        *along, total = np.append(0, np.cumsum(spans))
-        apart = abs(np.subtract.outer(along, along))
-        apart = np.minimum(apart, total - apart)
-        for i in np.flatnonzero(np.isfinite(self.slew) & (self.high > self.low)):
-            # A little inside the limit, so that rounding cannot pass it.
-            reach = apart * self.slew[i] / (self.high[i] - self.low[i]) * (1 - 1e-11)
-            cycle[:, i] = (
-                (cycle[None, :, i] + reach).min(axis=1) + (cycle[None, :, i] - reach).max(axis=1)
-            ) / 2
-        return cycle
+    @property
+    def anchor(self) -> Columns:
+        """The allowed value that is nearest to zero."""
+        return np.clip(0, self.low, self.high)
 
-    def _span(self, library: Any) -> Any:
-        offset = LINEAR_BELOW * self.longest
-        return library.maximum(library.log((self.longest + offset) / (self.shortest + offset)), 1e-3)
+    @property
+    def wide(self) -> Bool[np.ndarray, " columns"]:
+        """Which columns leave the order of magnitude open: they span a factor of ten, or include zero."""
+        return self.high - self.low > 9 * abs(self.anchor)
 
+    @property
+    def window(self) -> tuple[Columns, Columns]:
+        """Its lowest and highest values."""
+        return np.maximum(self.low, self.anchor - self.reach), np.minimum(self.high, self.anchor + self.reach)
 
-def make_space(bounds: Any, steps: Any, duration: Any, slew: Any) -> Space:
-    """Check the user's limits."""
-    if not isinstance(bounds, Mapping) or not bounds or not all(isinstance(name, str) for name in bounds):
-        raise ValueError(
-            f"bounds = {bounds!r} must give each control's range by name, as in {{'u': (0.0, 1.0)}}"
-        )
-    if "duration" in bounds:
-        raise ValueError("bounds holds 'duration', which has an argument of its own")
-    low, high = np.array([_range(f"bounds[{name!r}]", pair, REAL) for name, pair in bounds.items()]).T
-    if np.ndim(as_real("duration", duration)) == 0:
-        duration = [_number("duration", duration, POSITIVE)] * 2
-    shortest, longest = _range("duration", duration, NON_NEGATIVE)
-    POSITIVE.require("the longest duration", longest)
-    slew = {} if slew is None else slew if isinstance(slew, Mapping) else dict.fromkeys(bounds, slew)
-    require_names(f"slew takes the controls {', '.join(bounds)}", slew, (), bounds)
-    rates = Domain(0.0, math.inf, includes_upper=True)
-    limits = np.array([_number(f"slew[{name!r}]", slew.get(name, math.inf), rates) for name in bounds])
-    return Space(low, high, limits, shortest, longest, whole_number("steps", steps, 1))
+    @property
+    def slew_limited(self) -> tuple[int, ...]:
+        """The columns that have a slew limit."""
+        return tuple(np.flatnonzero(np.isfinite(self.slew)).tolist())
 
+    @property
+    def slew_constraints(self) -> int:
+        """How many values `slew_margins` has."""
+        return 4 * self.steps * len(self.slew_limited)
 
-def _number(name: str, value: Any, domain: Domain) -> float:
-    array = as_real(name, value)
-    if np.ndim(array) or not domain.contains(float(array)):
-        raise ValueError(f"{name} = {value!r} is not one number in the range {domain}")
-    return float(array)
+    def random_steps(self, random: Generator, *shape: int) -> Float[np.ndarray, "*shape columns"]:
+        """In the window. Half the controls are at its edge, since the best cycles are mostly bang-bang."""
+        low, high = self.window
+        uniform = random.random((*shape, low.shape[-1]))
+        part = np.clip(2 * uniform - 0.5, 0, 1)
+        span = np.maximum(_duration_span(low, high, np), 1e-3)  # not 0/0 for a fixed duration
+        part[..., -1:] = np.expm1(span * uniform[..., -1:]) / np.expm1(span)
+        return np.clip((1 - part) * low + part * high, low, high)
+
+    def nearest(self, cycle: Cycle) -> Cycle:
+        """A cycle within the bounds and the slew limits. One that is within them already stays as it is."""
+        cycle = np.clip(cycle, self.low, self.high)
+        if (slew_margins(cycle, self.slew, self.slew_limited, np) >= 0).all():
+            return cycle
+        shorter = np.minimum(cycle[:, -1], np.roll(cycle[:, -1], -1))
+        for column in self.slew_limited:
+            cycle[:, column] = _with_jumps_within(cycle[:, column], shorter * self.slew[column])
+        return np.clip(cycle, self.low, self.high)
 
 
-def _range(name: str, pair: Any, domain: Domain) -> tuple[float, float]:
-    ends = as_real(name, pair)
-    if np.shape(ends) != (2,):
-        raise ValueError(f"{name} = {pair!r} is not a pair, the lowest value and the highest")
-    low, high = (_number(name, float(end), domain) for end in ends)
-    if low > high:
-        raise ValueError(f"{name} = {pair!r} has its lowest value above its highest")
-    return low, high
+def step_units(cycle: AnyArray, low: AnyArray, high: AnyArray, reach: AnyArray, xp: ModuleType) -> AnyArray:
+    """For each value, the change that counts as one: the window's width, and more for a value outside it.
+
+    It grows in proportion beyond the window, so that a start can cross decades. It never exceeds the unit
+    that the whole range would give.
+    """
+    is_duration = np.arange(cycle.shape[-1]) == cycle.shape[-1] - 1
+    offset_duration = cycle[..., -1:] + OFFSET * high[..., -1:]
+    whole = xp.where(is_duration, _duration_span(low, high, xp) * offset_duration, high - low)
+    inside = xp.where(is_duration, NEAR_ZERO * reach, reach)
+    beyond = xp.maximum(abs(cycle - xp.clip(0, low, high)) - inside, 0)
+    return xp.minimum(whole, inside + GROWTH * beyond)
 
 
-def given_cycle(initial: Any, names: list[str], space: Space) -> np.ndarray:
-    """The user's own cycle, which may have any number of steps."""
-    if hasattr(initial, "controls"):
-        initial = {**initial.controls, "duration": initial.durations}
-    if not isinstance(initial, Mapping):
-        raise ValueError("initial must be an earlier result, or a dictionary of each control and 'duration'")
-    fixed = {"duration": space.longest} if space.shortest == space.longest else {}
-    given, keys = {**fixed, **initial}, [*names, "duration"]
-    require_names(f"initial takes {', '.join(keys)}", given, keys)
-    columns = [np.atleast_1d(np.asarray(as_real(f"initial[{key!r}]", given[key]), float)) for key in keys]
-    if len({column.shape for column in columns} - {(1,)}) > 1 or any(
-        c.ndim > 1 or not c.size for c in columns
-    ):
-        shapes = ", ".join(f"{key} {column.shape}" for key, column in zip(keys, columns, strict=True))
-        raise ValueError(f"initial needs arrays of one length, but the shapes are: {shapes}")
-    cycle = np.column_stack(np.broadcast_arrays(*columns))
-    # Durations are cut anew if the number of steps differs.
-    ends = (space.shortest, space.longest) if len(cycle) == space.steps else (0, np.finfo(float).max)
-    for key, column, *limits in zip(
-        keys, cycle.T, [*space.low, ends[0]], [*space.high, ends[1]], strict=True
-    ):
-        for value in (column.min(), column.max()):
-            _number(f"initial[{key!r}]", float(value), Domain(limits[0], limits[1], True, True))
-    POSITIVE.require("the period of initial", cycle[:, -1].sum())
-    cycle[:, :-1] = (cycle[:, :-1] - space.low) / np.where(space.high > space.low, space.high - space.low, 1)
-    return cycle
+def slew_margins(cycle: AnyArray, slew: AnyArray, columns: tuple[int, ...], xp: ModuleType) -> AnyArray:
+    """How far each slew limit is from being passed: up and down, for the steps on both sides of a jump."""
+    limited, following = np.array(columns, int), xp.roll(cycle, -1, axis=0)
+    jumps = (following - cycle)[:, limited]
+    allowed = [steps[:, -1:] * slew[None, limited] for steps in (cycle, following)]
+    return xp.stack([most + sign * jumps for most in allowed for sign in (1, -1)]).ravel()
+
+
+def _duration_span(low: AnyArray, high: AnyArray, xp: ModuleType) -> AnyArray:
+    """The length of the range of durations on their logarithmic scale."""
+    shortest, longest = low[..., -1:], high[..., -1:]
+    return xp.log((longest + OFFSET * longest) / (shortest + OFFSET * longest))
+
+
+def _with_jumps_within(
+    values: Float[np.ndarray, " steps"], jumps: Float[np.ndarray, " steps"]
+) -> Float[np.ndarray, " steps"]:
+    """The mean of the nearest cyclic sequences above and below these values whose jumps are allowed.
+
+    If d_ij is the most that the jumps allow between steps i and j, they are max_j(v_j − d_ij) and
+    min_j(v_j + d_ij).
+    """
+    # The sums below round once for each step, so the jumps stay inside their limits by more than that.
+    rounding = 8 * len(values) * np.finfo(float).eps * abs(values).max()
+    jumps = np.clip(jumps - rounding, 0, np.ptp(values))
+    *along, total = np.append(0, np.cumsum(jumps))
+    one_way = abs(np.subtract.outer(along, along))
+    apart = np.minimum(one_way, total - one_way)
+    values = ((values - apart).max(axis=1) + (values + apart).min(axis=1)) / 2
+    for i in np.tile(np.flatnonzero(jumps == 0), 2):  # where no jump is allowed, not even one by rounding
+        values[(i + 1) % len(values)] = values[i]
+    return values

@@ -28,4 +28,6 @@ def draw(best: BestCycle, canvas: Canvas) -> None:
     trajectory.label(canvas, panels, "Time", ["Control", "Contact (a rate)", population], verbatim=names)
     panels[0].set_xlim(0, t[-1])
     status = "" if best.converged else ", not converged"
+    if not best.converged and best.status != "not converged":
+        status += f": {best.status}"
     canvas.title(f"The best cycle found: {best.value:.6g}{status}".replace("-", "−"), from_user=False)

@@ -13,8 +13,8 @@ def draw(front: Front, canvas: Canvas) -> None:
     good = np.asarray(front.converged)
     axes.plot(front.second, front.first, "o-", color=style.BLUE, lw=0.8, markevery=list(np.flatnonzero(good)))
     if not good.all():
-        axes.plot(
-            front.second[~good], front.first[~good], "o", color=style.BLUE, mfc="white", label="not converged"
-        )
+        causes = sorted(set(np.ravel(front.status[~good].text)) - {"not converged"})
+        label = f"not converged: {', '.join(causes)}" if causes else "not converged"
+        axes.plot(front.second[~good], front.first[~good], "o", color=style.BLUE, mfc="white", label=label)
         axes.legend()
     axes.set(xlabel="Second objective", ylabel="First objective")

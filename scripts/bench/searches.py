@@ -13,8 +13,9 @@ from scipy import optimize
 
 from ottojax import control, machines
 from ottojax.compiler.options import jit_long
-from ottojax.control.landscape import Landscape
-from ottojax.control.space import make_space
+from ottojax.control.ascent import Ascent, Reached, Starts
+from ottojax.control.inputs import make_space
+from ottojax.control.space import OFFSET
 from ottojax.figures.beyond import refrigerator as fridge
 from ottojax.plots import style
 
@@ -40,15 +41,15 @@ class Record:
 
 
 def _ottojax(objective: Any, steps: int, duration: Any, seed: int) -> Record:
-    record, climb = Record(), Landscape.climb
+    record, run = Record(), Ascent.run
 
-    def watched(self: Landscape, climbers: Any, *arguments: Any) -> Any:
-        summit = climb(self, climbers, *arguments)
-        sketches = np.isfinite(climbers.period).all()  # these are not yet cycles of the problem
-        record.note([] if sketches else summit.outputs[:, 0])
-        return summit
+    def watched(self: Ascent, starts: Starts, iterations: int, tolerance: float) -> Reached:
+        reached = run(self, starts, iterations, tolerance)
+        sketches = np.isfinite(starts.period).all()  # these are not yet cycles of the problem
+        record.note([] if sketches else reached.outputs[:, 0])
+        return reached
 
-    with mock.patch.object(Landscape, "climb", watched):
+    with mock.patch.object(Ascent, "run", watched):
         best = control.maximize(
             objective, fridge.stroke, fridge.BOUNDS, steps, duration, seed, progress=False
         )
@@ -57,16 +58,17 @@ def _ottojax(objective: Any, steps: int, duration: Any, seed: int) -> Record:
 
 
 def _in_box(objective: Any, steps: int, duration: Any) -> tuple[Callable[[Any], Any], int]:
-    """The objective in the coordinates that ottojax searches, and their number."""
+    """The objective in a unit box, with durations on the scale that ottojax moves them on. And its size."""
     space = make_space(fridge.BOUNDS, steps, duration, None)
-    columns = int(space.free.sum())
+    columns = int((space.high > space.low).sum())
+    offset = OFFSET * space.longest
+    ratio = (space.longest + offset) / (space.shortest + offset)
 
     def value(x: Any) -> Any:
-        cycle = space.from_box(
-            jax.numpy.pad(x.reshape(steps, columns), [(0, 0), (0, 2 - columns)]), jax.numpy
-        )
-        u = space.controls(cycle, jax.numpy)[:, 0]
-        return objective(machines.limit_cycle(machines.Steps(fridge.stroke, cycle[:, -1], u=u)))
+        control, length = jax.numpy.pad(x.reshape(steps, columns), [(0, 0), (0, 2 - columns)]).T
+        u = space.low[0] + control * (space.high[0] - space.low[0])
+        durations = (space.shortest + offset) * ratio**length - offset
+        return objective(machines.limit_cycle(machines.Steps(fridge.stroke, durations, u=u)))
 
     return value, steps * columns
 

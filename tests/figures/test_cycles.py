@@ -1,4 +1,4 @@
-"""The committed tables of the best cycles, against QuTiP and known values. No search runs here."""
+"""The committed tables of the best cycles, against QuTiP, known values and two small searches."""
 
 from pathlib import Path
 
@@ -7,7 +7,8 @@ import pytest
 import qutip
 from scipy.linalg import expm
 
-from ottojax.figures.beyond import cooling_front, pulsed_baths
+from ottojax import control
+from ottojax.figures.beyond import cooling_front, pulsed_baths, refrigerator
 from tests.figures import exact
 
 RESULTS = Path(__file__).parents[2] / "results"
@@ -102,6 +103,27 @@ def test_the_free_searches_end_on_the_family():
     for s, kappa, time, _ in table.tolist():
         own = steps[(steps["s"] == s) & (steps["kappa"] == kappa)]
         assert engine_time(s, kappa, [row[2:] for row in own.tolist()]) == pytest.approx(time, rel=1e-8)
+
+
+def test_the_figures_own_search_finds_the_pulsed_baths():
+    table = read("winner_map_searches")
+    s, kappa, time, _ = table[table["kappa"] == 1][0].tolist()
+    found, best = pulsed_baths.search(s, kappa, 2)
+    assert best.converged
+    assert found == pytest.approx(time, rel=1e-8)
+    steps = zip(best.durations, *(best.controls[name] for name in ("drive", "hot", "cold")), strict=True)
+    assert engine_time(s, kappa, steps) == pytest.approx(found, rel=1e-8)
+
+
+def test_a_search_finds_the_refrigerators_cycle_again_from_a_rough_copy():
+    steps = read("refrigerator_steps")
+    rough = {"u": steps[steps["cycle"] == "fixed_cooling"]["u"].round(1).clip(max=0.75)}
+    problem = refrigerator.stroke, refrigerator.BOUNDS, 18, refrigerator.STEP
+    best = control.maximize(refrigerator.cooling, *problem, initial=rough, starts=0)
+    assert best.converged
+    assert best.value == pytest.approx(read("refrigerator")[-2]["cooling"], rel=1e-8)
+    _, cold = currents(map(refrigerator_step, best.durations, best.controls["u"]))
+    assert best.value == pytest.approx(cold, rel=1e-8)
 
 
 @pytest.mark.parametrize(("name", "stride"), [("winner_map", 13), ("winner_map_crossover", 12)])
