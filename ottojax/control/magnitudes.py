@@ -25,6 +25,8 @@ SAMPLES = 3  # of a start's neighbours, for scales that need only be right to a 
 NEARLY_MET = 0.03  # of a constraint, in its scale: about what Adam's last steps leave
 # An objective is taken seriously if it, and its variation, are this many times what rounding does to it.
 SIGNIFICANT = 1e5
+# A machine that loses does best by stopping. A loss below this part of the objective's spread may be that.
+ALMOST_ZERO = 1e-6
 ROOM = 2.5  # a window reaches so many times as far as the cycle, which then lies well inside it
 # A range is searched whole unless it is this many windows wide, since Adam's steps fall fifty-fold by
 # themselves.
@@ -44,9 +46,13 @@ def best_of_any_size(sketcher: Sketcher, goal: Goal, rivals: Sketches, count: in
         sketches = take(drawn, np.append(best, others))
         for _ in range(LEGS):
             sketches = sketcher.ascend(_in_own_scales(sketcher, sketches, goal), ITERATIONS)
-        if (winner := best_of(sketcher, goal, join(rivals, sketches))) is not None:
-            return winner
-    return None
+        winner = best_of(sketcher, goal, join(rivals, sketches))
+        if winner is not None:
+            value = winner.outputs[0, sketcher.goal(goal).maximised].item()
+            if not -ALMOST_ZERO * goal.scale[goal.maximised].item() < value <= 0:
+                break
+            rivals = join(rivals, winner)
+    return winner
 
 
 def best_of(sketcher: Sketcher, goal: Goal, sketches: Sketches) -> Sketches | None:

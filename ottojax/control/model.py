@@ -22,8 +22,10 @@ from ottojax.control.space import slew_margins
 
 Function = Callable[[machines.Flows], ArrayLike]
 
-# Near 1e-308 one current may underflow before another, and a frozen machine then has an efficiency of 1.
+# A machine with smaller currents counts as stopped. Near 1e-308 one current underflows before another, which
+# would give an efficiency of 1.
 LEAST_CURRENT = 1e-200
+_RATES = ("currents", "power", "entropy_rate", "variances", "power_variance")
 
 
 @jax.tree_util.register_dataclass
@@ -47,16 +49,23 @@ class Model:
 
     def __call__(self, cycle: Float[Array, "steps columns"], tolerance: Array) -> Float[Array, " outputs"]:
         flows = flows_of(self.stroke, cycle, self.noise, tolerance)
-        margins = slew_margins(cycle, jnp.asarray(self.slew), self.slew_limited, jnp)
-        outputs = jnp.concatenate([jnp.stack(self.values(flows)), margins])
-        # An optimiser would seek out wrong digits, so what has not converged has no value.
         largest = abs(jnp.array([flows.power, *flows.currents.values()])).max()
-        trusted = flows.converged & ((largest == 0) | (largest > LEAST_CURRENT))
-        return differentiated_as(jnp.where(trusted, outputs, jnp.nan), outputs)
+        frozen_out = (largest < LEAST_CURRENT) & (flows.converged | (flows.status == "underflow"))
+        values = self.values(_stopped_if(frozen_out, flows))
+        margins = slew_margins(cycle, jnp.asarray(self.slew), self.slew_limited, jnp)
+        outputs = jnp.concatenate([jnp.stack(values), margins])
+        # An optimiser would seek out wrong digits, so what has not converged has no value.
+        return differentiated_as(jnp.where(flows.converged | frozen_out, outputs, jnp.nan), outputs)
 
     def values(self, flows: machines.Flows) -> list[Array]:
         """Of the user's functions."""
         return [function(*jax.tree.leaves(flows)) for function in self.functions]
+
+
+def _stopped_if(stopped: Array, flows: machines.Flows) -> machines.Flows:
+    """With no currents and no noise."""
+    moving = {name: getattr(flows, name) for name in _RATES}
+    return flows._replace(**jax.tree.map(lambda x: jnp.where(stopped, 0, x), moving))
 
 
 @with_standard_promotion

@@ -135,8 +135,10 @@ class Problem:
         feasible = polished.meets(goal, outputs)
         if not feasible:
             status = machines.Status("infeasible")
+        elif flows.converged or polished.verdict == "plateau":  # where the currents may well underflow
+            status = machines.Status(polished.verdict)
         else:
-            status = machines.Status(polished.verdict) if flows.converged else flows.status
+            status = flows.status
         best = BestCycle(
             value=float(outputs[0]),
             controls=dict(zip(self._names, cycle[:, :-1].T.copy(), strict=True)),
