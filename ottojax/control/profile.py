@@ -5,8 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float, Int
 
 from ottojax import machines
+from ottojax.compiler.formula import Formula, trace
+from ottojax.compiler.options import jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
 
 SAMPLES = 512  # in a period, and at least two in a step
@@ -25,32 +28,36 @@ class Profile(NamedTuple):
             if a bath is global. Otherwise they are those of the basis that it is written in.
     """
 
-    times: np.ndarray
-    steps: np.ndarray
-    contacts: dict[str, np.ndarray]
-    populations: np.ndarray
+    times: Float[np.ndarray, " times"]
+    steps: Int[np.ndarray, " times"]
+    contacts: dict[str, Float[np.ndarray, " times"]]
+    populations: Float[np.ndarray, "times levels"]
     eigenbasis: bool
 
 
 @with_standard_promotion
-def profile(strokes: machines.Steps, state: Array) -> Profile:
+def profile(strokes: machines.Steps, state: Complex[Array, "levels levels"]) -> Profile:
     """Follow a limit cycle from its state at the start."""
     durations = np.broadcast_to(strokes.durations, len(strokes))
-    # A fixed number in all, so that cycles of one machine share compiled code.
     ends = np.cumsum(durations)
+    beginnings, each = ends - durations, np.arange(len(strokes))
+    # A fixed number in all, so that cycles of one machine share compiled code.
     inner = (np.arange(SAMPLES) + 0.5) * ends[-1] / SAMPLES
-    steps = np.concatenate([np.searchsorted(ends, inner), *[np.arange(len(ends))] * 2])
-    times = np.concatenate([inner, ends - durations, ends]).clip(min=0)
+    steps = np.concatenate([np.searchsorted(ends, inner), each, each])
+    times = np.concatenate([inner, beginnings, ends]).clip(min=0)
     order = np.lexsort((times, steps))
     times, steps = times[order], steps[order]
+
     states = machines.evolve(strokes, times, state, varying_temperatures=True).states
-    elapsed = times - (ends - durations)[steps]
+    samples = steps, np.asarray(states), (times - beginnings[steps]).clip(min=0)
+    observe = trace(lambda step, *rest: machines.observe(strokes[step], *rest), *(x[0] for x in samples))
+    seen = jax.device_get(_at_each(observe, samples))
+    names = dict.fromkeys(bath.name for bath in strokes[0].baths)  # in the user's order, which JAX has lost
+    contacts = {name: seen.contacts[name] for name in names}
+    return Profile(times, steps, contacts, seen.populations, bool(np.all(seen.eigenbasis)))
 
-    def observe(sample: tuple[Array, Array, Array]) -> machines.Observables:
-        step, state, time = sample
-        return machines.observe(strokes[step], state, time)
 
-    seen = jax.lax.map(observe, (steps, states, elapsed))
-    names = dict.fromkeys(bath.name for bath in strokes[0].baths)  # JAX has sorted them
-    contacts = {name: np.asarray(seen.contacts[name]) for name in names}
-    return Profile(times, steps, contacts, np.asarray(seen.populations), bool(np.all(seen.eigenbasis)))
+@jit_quick
+@with_standard_promotion
+def _at_each(observe: Formula, samples: tuple[Array, ...]) -> machines.Observables:
+    return jax.lax.map(lambda sample: observe(*sample), samples)

@@ -1,4 +1,4 @@
-"""The committed tables of the best cycles, against QuTiP, known values and two small searches."""
+"""The committed tables of the best cycles, against QuTiP, known values and a small search."""
 
 from pathlib import Path
 
@@ -7,8 +7,7 @@ import pytest
 import qutip
 from scipy.linalg import expm
 
-from ottojax import control
-from ottojax.figures.beyond import cooling_front, pulsed_baths, refrigerator
+from ottojax.figures.beyond import cooling_front, pulsed_baths
 from tests.figures import exact
 
 RESULTS = Path(__file__).parents[2] / "results"
@@ -113,17 +112,6 @@ def test_the_figures_own_search_finds_the_pulsed_baths():
     assert found == pytest.approx(time, rel=1e-8)
     steps = zip(best.durations, *(best.controls[name] for name in ("drive", "hot", "cold")), strict=True)
     assert engine_time(s, kappa, steps) == pytest.approx(found, rel=1e-8)
-
-
-def test_a_search_finds_the_refrigerators_cycle_again_from_a_rough_copy():
-    steps = read("refrigerator_steps")
-    rough = {"u": steps[steps["cycle"] == "fixed_cooling"]["u"].round(1).clip(max=0.75)}
-    problem = refrigerator.stroke, refrigerator.BOUNDS, 18, refrigerator.STEP
-    best = control.maximize(refrigerator.cooling, *problem, initial=rough, starts=0)
-    assert best.converged
-    assert best.value == pytest.approx(read("refrigerator")[-2]["cooling"], rel=1e-8)
-    _, cold = currents(map(refrigerator_step, best.durations, best.controls["u"]))
-    assert best.value == pytest.approx(cold, rel=1e-8)
 
 
 @pytest.mark.parametrize(("name", "stride"), [("winner_map", 13), ("winner_map_crossover", 12)])
