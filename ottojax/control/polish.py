@@ -90,9 +90,9 @@ def _without_excess(ascent: Ascent, cycle: Cycle, outputs: Outputs, goal: Goal) 
         anchor, trials = space.anchor[column], np.tile(cycle, (len(factors), 1, 1))
         trials[1:, :, column] = anchor + factors[1:, None] * (cycle[:, column] - anchor)
         found = ascent.evaluate(start.moved_to(trials), TOLERANCE).outputs
-        differs = (abs(found - outputs) > allowed)[:, counted].any(axis=1)  # not if it is still too stiff
-        if differs.any():  # or the column does not matter at all
-            cycle = trials[max(differs.argmax() - 1, 0)]
+        same = (abs(found - outputs) <= allowed)[:, counted].all(axis=1)
+        if not same.all():  # or the column does not matter at all
+            cycle = trials[max(same.argmin() - 1, 0)]
     return cycle
 
 
