@@ -5,13 +5,14 @@ XLA drops options without notice and refuses those that it does not know, so eac
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from ottojax.compiler.tracing import is_traced
 
-Options = dict[str, Any]  # a switch, a number or a word
+Setting = bool | int | str
+Options = dict[str, Setting]
 Result = TypeVar("Result")
 
 # 512-bit vectors where the CPU has them. XLA's default is 256 bits. JAX 0.10 to 0.12 know it.
@@ -20,31 +21,37 @@ WIDE: Options = {"xla_cpu_prefer_vector_width": 512}
 OLDER_GENERATOR: Options = {"xla_cpu_use_fusion_emitters": False}
 # LLVM's optimisation takes most of the time to compile. JAX 0.10 to 0.12 know it.
 UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
-# Two passes that tidy loops take a third of what is left. An XLA that has no pass of such a name ignores it.
-UNTIDY_LOOPS: Options = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+# These passes tidy loops and spread work over threads, and take half of what is left. XLA ignores a name that
+# it does not know. Code is generated in two parts, not in 32, each of which has a fixed cost.
+FEWER_PASSES: Options = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking,"
+    "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 
 
 def known(options: Options) -> Options:
     """Those of the options that this XLA accepts."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
+    items = tuple(options.items())
+    return dict(items if _are_known(items) else [item for item in items if _are_known((item,))])
 
 
 @functools.cache
-def _is_known(name: str, value: bool | str) -> bool:
+def _are_known(options: tuple[tuple[str, Setting], ...]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})  # with no result, there is no code to generate
+        jax.jit(lambda: None).lower().compile(dict(options))  # with no result, there is no code to generate
     except (RuntimeError, TypeError, ValueError):
         return False
     return True
 
 
 # Gives a tracer within any `jit`, even one whose tracers are not among the arguments at hand.
-_probe = jax.jit(lambda: 0)
+_probe = jax.jit(lambda x: x)
 
 
 def is_staged() -> bool:
     """Whether this is being traced by a `jit`, or as the body of a loop."""
-    return is_traced(_probe())
+    return is_traced(_probe(False))
 
 
 def jit_with(
@@ -75,4 +82,4 @@ jit_wide = functools.partial(jit_with, WIDE)
 # For a program of hundreds of small loops.
 jit_long = functools.partial(jit_with, OLDER_GENERATOR)
 # For a handful of points, where compiling takes all the time.
-jit_quick = functools.partial(jit_with, UNOPTIMISED | UNTIDY_LOOPS | OLDER_GENERATOR)
+jit_quick = functools.partial(jit_with, UNOPTIMISED | FEWER_PASSES | OLDER_GENERATOR)

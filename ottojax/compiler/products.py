@@ -4,21 +4,25 @@ On the CPU, XLA's own product costs 200 ns for each matrix however small, and a 
 But JAX would transpose that sum into slow reductions. As a primitive, its transpose is a product again.
 """
 
-from typing import Any
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 UNROLLED = 12  # the longest sum that is written out; longer ones compile slowly and gain little
+FEWEST = 4  # matrices in a stack; fewer gain under a microsecond
 
 _product = Primitive("matrix_product")
 
 
 def product(x: Array, y: Array) -> Array:
     """x @ y at full precision, for two matrices or stacks that broadcast."""
+    if x.shape[:-2] == y.shape[:-2] and x.dtype == y.dtype:
+        return _product.bind(x, y)
     stack, dtype = jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2]), jnp.promote_types(x.dtype, y.dtype)
     return _product.bind(*(jnp.broadcast_to(z.astype(dtype), stack + z.shape[-2:]) for z in (x, y)))
 
@@ -34,22 +38,23 @@ def adjoint(matrix: Array) -> Array:
 
 
 def _plain(x: Array, y: Array) -> Array:
-    return jnp.matmul(x, y, precision="highest")
+    return lax.batch_matmul(x, y, precision="highest")
 
 
 def _on_cpu(x: Array, y: Array) -> Array:
-    if not 0 < x.shape[-1] <= UNROLLED:
+    if not 0 < x.shape[-1] <= UNROLLED or math.prod(x.shape[:-2]) < FEWEST:
         return _plain(x, y)
-    terms = [x[..., k : k + 1] * y[..., k : k + 1, :] for k in range(x.shape[-1])]
-    return sum(terms[1:], terms[0])
+    columns = (lax.slice_in_dim(x, k, k + 1, axis=-1) for k in range(x.shape[-1]))
+    rows = (lax.slice_in_dim(y, k, k + 1, axis=-2) for k in range(x.shape[-1]))
+    return functools.reduce(lax.add, map(lax.mul, columns, rows))
 
 
-def _batched(operands: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int]:
+def _batched(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
     x, y = (z[None] if i is None else jnp.moveaxis(z, i, 0) for z, i in zip(operands, axes, strict=True))
     return product(x, y), 0
 
 
-def _transposed(cotangent: Any, x: Any, y: Any) -> tuple[Any, Any]:
+def _transposed(cotangent: Array, x: Array, y: Array) -> tuple[Array | None, Array | None]:
     cotangent = ad.instantiate_zeros(cotangent)
     return (product(cotangent, y.mT), None) if ad.is_undefined_primal(x) else (None, product(x.mT, cotangent))
 

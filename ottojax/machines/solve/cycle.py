@@ -34,7 +34,7 @@ from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import Rounding, rounding_errors
 from ottojax.machines.steps.mesh import Accuracy, Budget
-from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Meshes, Propagators
+from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 
 
 def limit_cycle(
@@ -111,7 +111,7 @@ class LimitCycle(LongRun):
             found = _refined(
                 jax.lax.stop_gradient(cycle), space, Accuracy(tolerance, None, self.budget, versions=2)
             )
-            arguments = cycle, found.propagators.meshes, Accuracy(tolerance, None, self.budget, versions=1)
+            arguments = cycle, found.propagators, Accuracy(tolerance, None, self.budget, versions=1)
             cumulants = differentiated_through(lambda *x: _replayed(space, *x), found.cumulants, arguments)
             found = found._replace(cumulants=cumulants)
 
@@ -180,8 +180,8 @@ def _excess(found: _Attempt, tolerance: Scalar) -> Scalar:
 
 
 def _replayed(
-    space: Dense, arguments: tuple[Cycle, Meshes, Accuracy], moving: tuple[Cycle, object, object]
+    space: Dense, arguments: tuple[Cycle, Propagators, Accuracy], moving: tuple[Cycle, object, object]
 ) -> Cumulants:
     """The cumulants again, on fixed meshes and with no estimate of errors, for their derivatives."""
-    cycle, meshes, accuracy = arguments
-    return _balance(space, cycle.replayed(space, accuracy, meshes, moving[0]).changes[0])[0].cumulants
+    cycle, found, accuracy = arguments
+    return _balance(space, cycle.replayed(space, accuracy, found, moving[0]).changes[0])[0].cumulants

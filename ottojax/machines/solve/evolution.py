@@ -32,16 +32,16 @@ from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.spaces import coordinates
 from ottojax.machines.spaces.balance import response
-from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_state
 from ottojax.machines.steps.base import Path, PerTime, Rows, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Budget
-from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Meshes, Propagators
+from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 from ottojax.machines.trajectories import Evolution
 from ottojax.numerics.algebra import matrices
+from ottojax.numerics.special.elementary import select
 from ottojax.status import Status
 
 TIGHTER = 64  # each attempt's tolerance, beside the last: it halves the time steps
@@ -106,12 +106,10 @@ class _Answers(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """The answers at one local tolerance, and what holds for all of them."""
+    """The answers at one local tolerance, and the propagators that they rest on."""
 
     answers: _Answers
-    meshes: Meshes
-    scales: Scales
-    is_finite: Flag
+    propagators: Propagators
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,21 +135,23 @@ class Evolve(AbstractSolver[Evolution]):
         else:
             fixed = jax.lax.stop_gradient((cycle, flat, start))
             found = _refined(*fixed, space, dataclasses.replace(accuracy, versions=2))
-            arguments = cycle, flat, start, found.meshes, accuracy
+            arguments = cycle, flat, start, found.propagators, accuracy
             rows = differentiated_through(lambda *x: _replayed(space, *x), found.answers.rows, arguments)
 
         _, rounding, truncation, resolved = found.answers
+        scales = found.propagators.scales
         trace = jnp.where(space.trace, rows[:, :size], 0).sum(axis=1)
-        error = jnp.maximum(abs(trace - 1), rounding) + truncation + found.scales.mixing
+        error = jnp.maximum(abs(trace - 1), rounding) + truncation + scales.mixing
         is_valid = (machine.temperatures()[1] | self.varying_temperatures) & ~jnp.isnan(tolerance)
         has_nan = jnp.isnan(rows).any(axis=1) | ~resolved
         status = Status.first(
             {
-                "bad input": ~is_valid | jnp.isnan(flat + start.sum()) | has_nan & ~found.is_finite,
+                "bad input": ~is_valid
+                | jnp.isnan(flat + start.sum())
+                | has_nan & ~jnp.isfinite(found.propagators.magnitude[:size]).all(),
                 "not resolved": ~resolved | (truncation > tolerance),
-                "overflow": jnp.isinf(found.scales.flow) | jnp.isinf(rows).any(axis=1),
-                "underflow": (found.scales.quantum > 0)
-                & (found.scales.flow * tolerance < np.finfo(flat.dtype).tiny),
+                "overflow": jnp.isinf(scales.flow) | jnp.isinf(rows).any(axis=1),
+                "underflow": (scales.quantum > 0) & (scales.flow * tolerance < np.finfo(flat.dtype).tiny),
                 "too stiff": ~(error <= tolerance),
             }
         )
@@ -165,7 +165,7 @@ class Evolve(AbstractSolver[Evolution]):
             heat={account: rows[..., size + account] for account in range(machine.accounts)},
             converged=status == "converged",
             status=status,
-            secular_ratio=jnp.broadcast_to(found.scales.secular_ratio, times.shape),
+            secular_ratio=jnp.broadcast_to(scales.secular_ratio, times.shape),
         )
 
 
@@ -230,7 +230,7 @@ def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
     truncation = jnp.maximum(difference[:, :size].max(axis=1), in_heat)
 
     answers = _Answers(rows, np.finfo(rows.dtype).eps * rounding, truncation, path.resolved)
-    return _Attempt(answers, propagators.meshes, propagators.scales, jnp.isfinite(magnitude[:size]).all())
+    return _Attempt(answers, propagators)
 
 
 def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
@@ -247,9 +247,9 @@ def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
         answers = jax.tree.map(lambda a, b: jnp.where(improves, a.T, b.T).T, new.answers, kept.answers)
         # Derivatives need one mesh for all times, and take the finest that spoils none.
         is_sound = (done == 0) | (new.answers.resolved | ~kept.answers.resolved).all()
-        rest = jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), new[1:], kept[1:])
+        propagators = select(is_sound, new.propagators, kept.propagators)
         is_open = improves & answers.resolved & (2 * answers.truncation > accuracy.tolerance)
-        return done + 1, is_open, _Attempt(answers, *rest)
+        return done + 1, is_open, _Attempt(answers, propagators)
 
     def is_unfinished(carry: tuple[Array, Array, _Attempt]) -> Flag:
         done, is_open, _ = carry
@@ -260,9 +260,9 @@ def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
 
 
 def _replayed(
-    space: Dense, arguments: tuple[Cycle, PerTime, State, Meshes, Accuracy], moving: tuple[Cycle, ...]
+    space: Dense, arguments: tuple[Cycle, PerTime, State, Propagators, Accuracy], moving: tuple[Cycle, ...]
 ) -> Float[Array, "times columns"]:
     """The rows again, on fixed meshes and with no estimate of errors, for their derivatives."""
-    cycle, times, start, meshes, accuracy = arguments
-    propagators = cycle.replayed(space, accuracy, meshes, moving[0])
+    cycle, times, start, found, accuracy = arguments
+    propagators = cycle.replayed(space, accuracy, found, moving[0])
     return _path(cycle, propagators, _timing(cycle.durations, times), start, space, accuracy)[0].rows[0]

@@ -177,7 +177,7 @@ def _underflows(found: Solution, betas: PerAccount, period: Scalar, tolerance: S
     are not zero if the unit of energy makes them small, or a Boltzmann factor between two temperatures.
     """
     tiny = np.finfo(tolerance.dtype).tiny
-    floor, (quantum, flow, *_) = tiny / tolerance, found.scales
+    floor, quantum, flow = tiny / tolerance, found.scales.quantum, found.scales.flow
     # Heat is a rate times a quantum in the generator, and is multiplied by a time in a cycle.
     shortest = jnp.minimum(period, 1)
     by_units = (flow * shortest < floor) | (noise & (flow * shortest * quantum < floor))
@@ -188,7 +188,7 @@ def _underflows(found: Solution, betas: PerAccount, period: Scalar, tolerance: S
 
 
 def _overflows(found: Solution, noise: bool) -> Flag:
-    quantum, flow, *_ = found.scales
+    quantum, flow = found.scales.quantum, found.scales.flow
     too_large = jnp.isinf(flow * quantum if noise else flow)
     return too_large if found.variance is None else too_large | jnp.isinf(found.variance).any()
 

@@ -21,10 +21,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ottojax.compiler import lapack
 from ottojax.compiler.products import apply, product
 from ottojax.machines.shapes import PerAccount, State
 from ottojax.machines.spaces.counting import Parts
+from ottojax.numerics.algebra import matrices
 
 Square = Float[Array, "coordinates coordinates"]
 Columns = Float[Array, "coordinates count"]
@@ -92,7 +92,7 @@ def _system(matrix: Square, trace: Bool[np.ndarray, " coordinates"]) -> _System:
     largest = abs(jax.lax.stop_gradient(matrix)).max(axis=1)
     row_scales = jnp.where(is_first, 0, 1 / jnp.where(largest > 0, largest, 1))
     scaled = jnp.where(is_first[:, None], trace, row_scales[:, None] * matrix)
-    return _System(scaled, row_scales, lapack.inverse(jax.lax.stop_gradient(scaled)))
+    return _System(scaled, row_scales, matrices.inverse(jax.lax.stop_gradient(scaled)))
 
 
 def _solved(system: _System, right: Columns | np.ndarray) -> Columns:

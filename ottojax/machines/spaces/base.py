@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ottojax.machines.equation import Dissipator, Equation
 from ottojax.machines.shapes import Flag, Matrix, Packed, Scalar, State
@@ -18,41 +19,59 @@ from ottojax.machines.validity import lines_of
 class Scales(NamedTuple):
     """The extremes of an equation, by which its results are judged. They have no derivatives.
 
-    Attributes:
-        quantum: The largest energy that a bath exchanges.
-        flow: The largest heat that a bath draws from any level in unit time.
-        mixing: The largest angle by which rounding has mixed an eigenbasis.
-        secular_ratio: The largest ratio of a linewidth to the distance between two unequal gaps.
+    They are one array, so that the largest of each over baths, times and strokes is one operation.
     """
 
-    quantum: Scalar
-    flow: Scalar
-    mixing: Scalar
-    secular_ratio: Scalar
+    values: Float[Array, "*stack 4"]
 
     @classmethod
     def of(cls, baths: Dissipator) -> "Scales":
         """Of the baths that see one Hamiltonian."""
         baths = jax.lax.stop_gradient(baths)
         quanta = abs(baths.seen.frequencies)
-        return cls(
-            quantum=jnp.where(baths.x != 0, quanta, 0).max(),
-            flow=(quanta * baths.jump_rates).max(),
-            mixing=baths.seen.mixing,
-            secular_ratio=lines_of(baths).ratios().max(),
-        )
+        quantum, flow = jnp.where(baths.x != 0, quanta, 0).max(), (quanta * baths.jump_rates).max()
+        return cls(jnp.stack([quantum, flow, baths.seen.mixing, lines_of(baths).ratios().max()]))
+
+    @classmethod
+    def none(cls, dtype: np.dtype) -> "Scales":
+        """Of an equation with no bath."""
+        return cls(jnp.zeros(4, dtype))
+
+    @property
+    def quantum(self) -> Scalar:
+        """The largest energy that a bath exchanges."""
+        return self.values[0]
+
+    @property
+    def flow(self) -> Scalar:
+        """The largest heat that a bath draws from any level in unit time."""
+        return self.values[1]
+
+    @property
+    def mixing(self) -> Scalar:
+        """The largest angle by which rounding has mixed an eigenbasis."""
+        return self.values[2]
+
+    @property
+    def secular_ratio(self) -> Scalar:
+        """The largest ratio of a linewidth to the distance between two unequal gaps."""
+        return self.values[3]
 
     def largest(self) -> "Scales":
         """Of a stack."""
-        return Scales(*(x.max() for x in self))
-
-    def where(self, acts: Flag) -> "Scales":
-        """These, or zeros for a stroke that takes no time."""
-        return Scales(*(jnp.where(acts, x, 0) for x in self))
+        return Scales(self.values.max(axis=0))
 
     def joined(self, other: "Scales") -> "Scales":
         """Of these and those."""
-        return Scales(*map(jnp.maximum, self, other))
+        return Scales(jnp.maximum(self.values, other.values))
+
+    def where(self, acts: Flag) -> "Scales":
+        """These, or none for a stroke that takes no time."""
+        return Scales(jnp.where(acts, self.values, 0))
+
+    def without_mixing(self) -> "Scales":
+        """For a result whose errors are estimated in another way."""
+        return Scales(jnp.where(np.arange(4) == 2, 0, self.values))
 
 
 class Generator(NamedTuple):

@@ -53,7 +53,7 @@ class Dense(AbstractSpace):
             )
         motion = coordinates.real_matrix(coordinates.drift(-1j * hamiltonian))
         zero = jnp.zeros((), motion.dtype)
-        total = Generator(self.counting.padded(motion), Scales(zero, zero, zero, zero), zero)
+        total = Generator(self.counting.padded(motion), Scales.none(zero.dtype), zero)
 
         def term(baths: Dissipator) -> Generator:
             parts, turn = _dissipation(baths, self.counting.noise), baths.seen.vectors

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from ottojax.compiler import stacks
 from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.spaces.dense import SMALL
-from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator
+from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 
 
@@ -30,8 +30,8 @@ class Alike(AbstractStep):
 
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
-    ) -> Propagator:
-        def one(item: tuple[AbstractStep, Mesh | None]) -> Propagator:
+    ) -> tuple[Changes, Mesh | None]:
+        def one(item: tuple[AbstractStep, Mesh | None]) -> tuple[Changes, Mesh | None]:
             return item[0].replayed(space, accuracy, item[1], moving.members)
 
         return stacks.each(one, (self.members, mesh), self._together(space))

@@ -12,6 +12,7 @@ from ottojax.machines.shapes import Flag, Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 
+Changes = Float[Array, "versions rows coordinates"]
 PerTime = Float[Array, " times"]
 # For each time, the state's coordinates and then each account's heat. See `Propagator.changes` for versions.
 Rows = Float[Array, "versions times columns"]
@@ -30,7 +31,7 @@ class Propagator(NamedTuple):
         mesh: The time steps, if it takes any.
     """
 
-    changes: Float[Array, "versions rows coordinates"]
+    changes: Changes
     magnitude: Packed
     scales: Scales
     local_error: Scalar
@@ -79,8 +80,8 @@ class AbstractStep(abc.ABC):
     @abc.abstractmethod
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
-    ) -> Propagator:
-        """The same in one version that can be differentiated, from the mesh that was found.
+    ) -> tuple[Changes, Mesh | None]:
+        """Its `changes` in one version that can be differentiated, and the mesh for that.
 
         `moving` is this pytree with True for each number that is being differentiated.
         """

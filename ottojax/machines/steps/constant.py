@@ -14,7 +14,7 @@ from ottojax.machines.equation import equation_at
 from ottojax.machines.shapes import Packed
 from ottojax.machines.spaces.base import AbstractSpace, Generator
 from ottojax.machines.spaces.counting import norm
-from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
+from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator, Rows, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 from ottojax.numerics.algebra import exponential, matrices
 from ottojax.numerics.special.elementary import by_precision
@@ -44,8 +44,8 @@ class Constant(AbstractStep):
 
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
-    ) -> Propagator:
-        return self.propagator(space, accuracy)
+    ) -> tuple[Changes, Mesh | None]:
+        return self.propagator(space, accuracy).changes, None
 
     def advanced(
         self,

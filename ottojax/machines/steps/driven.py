@@ -5,7 +5,7 @@ second pass over a mesh that is fixed by then.
 """
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ottojax.compiler.loops import counted, largest_in_batch
+from ottojax.compiler.loops import counted
 from ottojax.machines.assembly import Stage
 from ottojax.machines.shapes import Packed, Scalar
-from ottojax.machines.spaces.base import AbstractSpace, Scales
+from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.steps import features, magnus
-from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, applied, at_times
+from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, time_unit
 from ottojax.machines.steps.refinement import refined
 from ottojax.machines.steps.search import search
 from ottojax.numerics.special.cusps import times
+from ottojax.numerics.special.elementary import select
+
+
+class _Stretch(NamedTuple):
+    """The propagator minus 1 from the start of a stroke to some place, and its magnitude."""
+
+    changes: Changes
+    magnitude: Packed
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +45,7 @@ class Driven(AbstractStep):
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
         found = search(self.stage, space, accuracy)
         # Eigenvectors mix wherever levels cross in time. The two versions show what that does to the result.
-        found = found._replace(scales=found.scales._replace(mixing=jnp.zeros_like(found.local_error)))
+        found = found._replace(scales=found.scales.without_mixing())
         if accuracy.horizon is None:
             return found
         passed = jnp.isfinite(self.stage.duration)  # a step that never ends is never passed
@@ -49,19 +57,19 @@ class Driven(AbstractStep):
 
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
-    ) -> Propagator:
-        size, zero = len(space.trace), jnp.zeros_like(accuracy.tolerance)
+    ) -> tuple[Changes, Mesh | None]:
         assert mesh is not None
         finer = refined(jax.lax.stop_gradient(self.stage), moving.stage, mesh, accuracy)
 
         def one_more(i: Array, total: Packed) -> Packed:
-            return space.counting.compose(self._panel(space, accuracy, finer, i).changes, total)
+            # Under vmap the loop runs on past a mesh's last panel, which is then repeated and not used.
+            edge = jnp.minimum(i, finer.panels - 1)
+            panel = self._panel(space, accuracy, self._edge(finer, edge), self._edge(finer, edge + 1))
+            return jnp.where(i < finer.panels, space.counting.compose(panel.changes, total), total)
 
-        blank = jnp.zeros((1, space.counting.rows(size), size), zero.dtype)
-        passed = ~jnp.isinf(self.stage.duration)
-        changes = counted(one_more, blank, jnp.where(passed, finer.panels, 0), len(finer.edges) - 1)
-        changes += self._undefined_slope(passed & jnp.isfinite(finer.reach))
-        return Propagator(changes, blank[0], Scales(zero, zero, zero, zero), zero, jnp.array(True), finer)
+        passed, nothing = ~jnp.isinf(self.stage.duration), self._nothing(space, accuracy)
+        changes = counted(one_more, nothing.changes, jnp.where(passed, finer.panels, 0), len(finer.edges) - 1)
+        return changes + self._undefined_slope(passed & jnp.isfinite(finer.reach)), finer
 
     def advanced(
         self,
@@ -72,48 +80,51 @@ class Driven(AbstractStep):
         elapsed: PerTime,
         member: Int[Array, " times"],
     ) -> Path:
-        """Through the whole panels before each time, then through a part of the next."""
+        """The times are taken in order. For each, the whole panels since the last, then a part of the next."""
         assert mesh is not None
-        here, unit = member == 0, time_unit(self.stage.duration)
+        here, unit, counting = member == 0, time_unit(self.stage.duration), space.counting
         places = jnp.where(here, elapsed / jnp.where(unit > 0, unit, 1), 0)
+        order = jnp.argsort(jax.lax.stop_gradient(places))
         whole = jnp.clip(jnp.searchsorted(mesh.edges, places, side="right") - 1, 0, mesh.panels - 1)
+        whole = jnp.where(here & ~jnp.isnan(places), whole, 0)
 
-        def one_more(i: Array, path: Path) -> Path:
-            panel = self._panel(space, accuracy, mesh, i)
-            path = path._replace(rows=at_times(i < whole, applied(panel.changes, path.rows), path.rows))
-            return path.worn(panel.magnitude, (i < whole).astype(places.dtype))
+        def next_time(carry: tuple[Array, _Stretch], index: Array) -> tuple[tuple[Array, _Stretch], Path]:
+            done, to_edge = carry
+            goal = jnp.maximum(whole[index], done)
 
-        @jax.checkpoint
-        def finished(item: tuple[Path, Array, Scalar, Array]) -> Path:
-            one_time, edge, place, needed = item
-
-            def moved() -> Path:
-                start = self._edge(mesh, edge)
-                panel = magnus.panel(
-                    self.stage, start, place, space, accuracy.budget.steps, accuracy.versions
+            def one_more(k: Array, stretches: tuple[_Stretch, _Stretch]) -> tuple[_Stretch, _Stretch]:
+                (to_edge, _), edge = stretches, jnp.minimum(done + k, goal)
+                end = jnp.where(edge < goal, self._edge(mesh, edge + 1), places[index])
+                panel = self._panel(space, accuracy, self._edge(mesh, edge), end)
+                longer = _Stretch(
+                    counting.compose(panel.changes, to_edge.changes), panel.magnitude + to_edge.magnitude
                 )
-                rows = at_times(needed[None], applied(panel.changes, one_time.rows), one_time.rows)
-                return one_time._replace(rows=rows).worn(panel.magnitude, needed[None].astype(place.dtype))
+                return select(edge < goal, longer, to_edge), longer
 
-            return jax.lax.cond(largest_in_batch(needed.astype(jnp.int32)) > 0, moved, lambda: one_time)
+            count = jnp.where(here[index], goal - done + 1, 0)
+            to_edge, to_time = counted(one_more, (to_edge, to_edge), count, len(mesh.edges))
+            one = jax.tree.map(lambda x: x[..., index, None], path._replace(rows=path.rows.mT))
+            one = one._replace(rows=applied(to_time.changes, one.rows.mT))
+            return (goal, to_edge), one.worn(to_time.magnitude, jnp.ones(1, places.dtype))
 
-        path = counted(one_more, path, whole, len(mesh.edges) - 1)
-        apart = Path(path.rows.swapaxes(0, 1)[:, :, None], *(field[:, None] for field in path[1:]))
-        apart = jax.lax.map(finished, (apart, whole, places, here))
-        path = Path(apart.rows[:, :, 0].swapaxes(0, 1), *(field[:, 0] for field in apart[1:]))
-
+        _, moved = jax.lax.scan(next_time, (jnp.int32(0), self._nothing(space, accuracy)), order)
+        moved = jax.tree.map(lambda x: x[jnp.argsort(order)], moved)
         beyond = here & (places - 16 * hair(places) > mesh.reach)
-        return path._replace(
-            rows=path.rows + self._undefined_slope(beyond)[:, None], resolved=path.resolved & ~beyond
+        rows = at_times(here, moved.rows[:, :, 0].swapaxes(0, 1), path.rows)
+        return Path(
+            rows=rows if accuracy.versions == 2 else rows + self._undefined_slope(beyond)[:, None],
+            rounding=jnp.where(here, moved.rounding[:, 0], path.rounding),
+            gross_heat=jnp.where(here, moved.gross_heat[:, 0], path.gross_heat),
+            resolved=path.resolved & ~beyond,
         )
 
-    def _panel(self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh, i: Array) -> magnus.Panel:
-        # Under vmap the loop runs on past a mesh's last panel, and those it then gets are empty.
-        start, end = (self._edge(mesh, jnp.minimum(k, mesh.panels)) for k in (i, i + 1))
-        inside = jnp.where(i < mesh.panels, 0, 2 * hair(end))
-        return magnus.panel(
-            self.stage, start - inside, end - inside, space, accuracy.budget.steps, accuracy.versions
-        )
+    def _nothing(self, space: AbstractSpace, accuracy: Accuracy) -> _Stretch:
+        size = len(space.trace)
+        zeros = jnp.zeros((accuracy.versions, space.counting.rows(size), size), accuracy.tolerance.dtype)
+        return _Stretch(zeros, zeros[0])
+
+    def _panel(self, space: AbstractSpace, accuracy: Accuracy, start: Scalar, end: Scalar) -> magnus.Panel:
+        return magnus.panel(self.stage, start, end, space, accuracy.budget.steps, accuracy.versions)
 
     def _edge(self, mesh: Mesh, i: Array) -> Scalar:
         if mesh.switches is None:

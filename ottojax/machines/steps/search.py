@@ -99,7 +99,7 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
     nothing = Propagator(
         blank,
         blank[0],
-        Scales(zero, zero, zero, zero),
+        Scales.none(zero.dtype),
         zero,
         jnp.array(True),
         Mesh.empty(budget.panels, dtype),

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ottojax.arguments.checks import Domain
+from ottojax.compiler.derivatives import differentiated_as
 from ottojax.machines.assembly import Machine, Order, in_order
 from ottojax.machines.shapes import Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
@@ -62,11 +63,15 @@ class Cycle(NamedTuple):
         return self._collected([stack.propagator(space, accuracy) for stack in self.stacks])
 
     def replayed(
-        self, space: AbstractSpace, accuracy: Accuracy, meshes: Meshes, moving: "Cycle"
+        self, space: AbstractSpace, accuracy: Accuracy, found: Propagators, moving: "Cycle"
     ) -> Propagators:
-        """See `AbstractStep.replayed`."""
-        each = zip(self.stacks, meshes, moving.stacks, strict=True)
-        return self._collected([stack.replayed(space, accuracy, mesh, moves) for stack, mesh, moves in each])
+        """The first version of propagators that were found, with derivatives. See `AbstractStep.replayed`."""
+        each = zip(self.stacks, found.meshes, moving.stacks, strict=True)
+        changes, meshes = zip(
+            *(stack.replayed(space, accuracy, mesh, moves) for stack, mesh, moves in each), strict=True
+        )
+        replayed = in_order(list(changes), self.order).swapaxes(0, 1)
+        return found._replace(changes=differentiated_as(found.changes[:1], replayed), meshes=list(meshes))
 
     def advanced(
         self,

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.compiler.loops import counted, largest_in_batch
+from ottojax.compiler.loops import largest_in_batch, skipping
 from ottojax.compiler.primitives import linear_primitive
 from ottojax.numerics.algebra.matrices import MAX_DOUBLINGS, Product, matmul
 from ottojax.numerics.special.elementary import by_precision
@@ -56,7 +56,7 @@ def _series_and_doubling(scaled: Any, doublings: Array, product: Callable[..., A
     inverses = 1 / jnp.arange(degree - 1, 0, -1, dtype=like.dtype)
     series, _ = jax.lax.scan(add_term, jax.tree.map(lambda x: x / degree, scaled), inverses)
     if bounded:
-        return counted(double, series, doublings, MAX_DOUBLINGS)
+        return skipping(double, series, doublings, MAX_DOUBLINGS)
     most = largest_in_batch(doublings)
     return jax.lax.fori_loop(jnp.zeros_like(most), most, double, series)
 

@@ -8,9 +8,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
+from ottojax.compiler import lapack
 from ottojax.compiler.loops import counted
 
 Matrices = Inexact[Array, "..."]
@@ -46,6 +48,33 @@ def repeat(step: Square, count: Counts, vectors: Rows) -> Rows:
     count = jax.lax.stop_gradient(count)
     _, left, result = counted(next_bit, (step, count, vectors), jnp.frexp(count)[1], MAX_DOUBLINGS)
     return jnp.where((left == 0)[..., None], result, jnp.nan)
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse, which is not for differentiating.
+
+    Up to four rows it is by Gauss-Jordan elimination with partial pivoting. That runs along a batch in
+    vectors, and spares a first call the loading of LAPACK.
+    """
+    size = len(matrix)
+    if size > 4:
+        return lapack.inverse(matrix)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, turns = carry  # the turn in which each row was the pivot, or −1
+        column = rows[:, k]
+        is_pivot = jnp.arange(size) == jnp.where(turns < 0, abs(column), -1).argmax()
+        pivot_row = jnp.where(is_pivot[:, None], rows, 0).sum(axis=0, keepdims=True)
+        pivot_row /= pivot_row[0, k]
+        return jnp.where(is_pivot[:, None], pivot_row, rows - column[:, None] * pivot_row), jnp.where(
+            is_pivot, k, turns
+        )
+
+    start = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), jnp.full(size, -1)
+    rows, turns = jax.lax.fori_loop(0, size, eliminate, start)
+    return jnp.where((np.arange(size)[:, None] == turns[None])[..., None], rows[None, :, size:], 0).sum(
+        axis=1
+    )
 
 
 def solve_three(matrix: Float[Array, "3 3 *grid"], right: Triples) -> Triples:
