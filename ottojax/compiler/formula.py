@@ -42,6 +42,10 @@ class Formula:
         values = jax.core.eval_jaxpr(jaxpr, [], *(jnp.asarray(x, kind.dtype) for x, kind in given))
         return self.program.results.unflatten(values)
 
+    def given(self, *arguments: ArrayLike) -> "Formula":
+        """With its first arguments fixed, as numbers."""
+        return Formula([*self.numbers, *arguments], self.program)
+
     @property
     def types(self) -> list[jax.core.ShapedArray]:
         """The shape and type of each result."""

@@ -24,8 +24,8 @@ UNOPTIMISED: Options = {"xla_backend_optimization_level": 0}
 # These passes tidy loops and spread work over threads, and take half of what is left. XLA ignores a name that
 # it does not know. Code is generated in two parts, not in 32, each of which has a fixed cost.
 FEWER_PASSES: Options = {
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking,"
-    "while-loop-trip-count-annotator,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops,"
+    "while-loop-constant-sinking,while-loop-trip-count-annotator,cpu-parallel-task-assigner",
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 

@@ -5,6 +5,7 @@ Sampling can miss a narrow pulse, and automatic differentiation cannot see a jum
 of JAX 0.10 to 0.12. One that is not listed here is taken to be smooth.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import Float
 
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.formula import Formula, Program
 from ottojax.compiler.jaxprs import AnyJaxpr, Atom, constants, inner_jaxprs, opened, type_of
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
@@ -51,6 +52,23 @@ def switches(formula: Formula, x: Float[Array, ""]) -> list[Switch]:
     given = zip([*formula.numbers, x], jaxpr.invars, strict=True)
     *numbers, argument = (jnp.asarray(value, type_of(variable).dtype) for value, variable in given)
     return _walk(jaxpr, [*map(_Value, numbers), _Value(argument, varies=True)])[1]
+
+
+@functools.lru_cache(64)
+def _kinds(program: Program) -> tuple[bool, ...]:
+    kinds: list[bool] = []
+
+    def note(*arguments: Array) -> None:
+        for switch in switches(Formula(list(arguments[:-1]), program), arguments[-1]):
+            kinds.extend([switch.abrupt] * switch.side.size)
+
+    jax.eval_shape(note, *map(type_of, program.jaxpr.invars))
+    return tuple(kinds)
+
+
+def kinds_of_switches(formula: Formula) -> tuple[bool, ...]:
+    """For each entry of each switch, whether it is abrupt. This is known before any is evaluated."""
+    return _kinds(formula.program)
 
 
 def _walk(jaxpr: AnyJaxpr, arguments: Sequence[_Value]) -> tuple[list[_Value], list[Switch]]:

@@ -80,7 +80,7 @@ class Driven(AbstractStep):
         elapsed: PerTime,
         member: Int[Array, " times"],
     ) -> Path:
-        """The times are taken in order. For each, the whole panels since the last, then a part of the next."""
+        """The times are taken in order. Each needs the whole panels since the last, and a part of one."""
         assert mesh is not None
         here, unit, counting = member == 0, time_unit(self.stage.duration), space.counting
         places = jnp.where(here, elapsed / jnp.where(unit > 0, unit, 1), 0)

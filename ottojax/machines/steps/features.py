@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula
-from ottojax.compiler.switches import switches
+from ottojax.compiler.switches import kinds_of_switches, switches
 from ottojax.machines.assembly import Stage
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.shapes import Flag, Scalar
@@ -55,11 +55,9 @@ def switches_at(stage: Stage, place: Scalar) -> Switches:
     )
 
 
-def kinds_of_switches(stage: Stage) -> Bool[np.ndarray, " switches"]:
-    """Which of a stroke's switches are abrupt. This is known before any is evaluated."""
-    kinds = []
-    jax.eval_shape(lambda stage: kinds.append(switches_at(stage, stage.duration).abrupt), stage)
-    return kinds[0]
+def has_switches(stage: Stage) -> bool:
+    """Whether any operator of a stroke has one."""
+    return any(kinds_of_switches(x) for x in stage.operators() if isinstance(x, Formula))
 
 
 def entries_at(stage: Stage, place: Scalar) -> Float[Array, " entries"]:
@@ -79,7 +77,7 @@ def first_cut(stage: Stage, signal: Signal, start: Scalar, end: Scalar, last: Sc
         end: Of the panel.
         last: The end of the stroke, where a switch does not count.
     """
-    if not kinds_of_switches(stage).size:
+    if not has_switches(stage):
         return Cut(jnp.array(False), end, end)
 
     def sides(place: Scalar) -> Float[Array, " switches"]:

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.loops import largest_in_batch
-from ottojax.compiler.switches import switches
+from ottojax.compiler.switches import kinds_of_switches
 from ottojax.machines.assembly import Stage
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.baths.eigenbasis import commutator
@@ -57,7 +57,7 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
     """
     steps, capacity, dtype = accuracy.budget.steps, 2 * accuracy.budget.panels, stage.duration.dtype
     (endless, last), shifts = ends_of(stage, accuracy), _shifts(stage, moving)
-    grid, has_switches = magnus.layout(steps, 2), features.kinds_of_switches(stage).size > 0
+    grid, has_switches = magnus.layout(steps, 2), features.has_switches(stage)
     covered = mesh.edges[mesh.panels]
 
     def slopes_at(place: Scalar) -> Float[Array, "numbers entries"]:
@@ -185,15 +185,8 @@ def _quadrature_error(
 
 def _may_jump(stage: Stage) -> bool:
     """Whether a function of time or of frequency has an abrupt switch. If not, nothing need warn."""
-    kinds: list[bool] = []
-
-    def note(stage: Stage) -> None:
-        for part in jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Formula)):
-            if isinstance(part, Formula):
-                kinds.extend(switch.abrupt for switch in switches(part, stage.duration))
-
-    jax.eval_shape(note, stage)
-    return any(kinds)
+    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Formula))
+    return any(any(kinds_of_switches(part)) for part in parts if isinstance(part, Formula))
 
 
 def _warn_of(time: Scalar) -> None:

@@ -17,6 +17,7 @@ from ottojax.machines.steps.alike import Alike
 from ottojax.machines.steps.base import Path, PerTime, Propagator
 from ottojax.machines.steps.constant import Constant
 from ottojax.machines.steps.driven import Driven
+from ottojax.machines.steps.merging import merged
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 
 Meshes = list[Mesh | None]  # for each stack of steps
@@ -51,6 +52,7 @@ class Cycle(NamedTuple):
     @classmethod
     def of(cls, machine: Machine, allowed: Domain) -> "Cycle":
         """A duration that is not allowed becomes NaN."""
+        machine = merged(machine)
         stages = [
             dataclasses.replace(group, duration=allowed.spoil(jnp.asarray(group.duration, machine.dtype)))
             for group in machine.groups
