@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
 from ottojax.compiler import stacks
+from ottojax.compiler.reductions import diagonal
 from ottojax.machines.assembly import Contact, Stage
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.baths.eigenbasis import Eigenbasis, diagonalised
@@ -43,9 +45,9 @@ class Dissipator(NamedTuple):
 
         The dephasing is γ(0) (A_aa − A_bb)²/2. Taking the difference first keeps it from cancelling.
         """
-        is_diagonal = jnp.eye(self.x.shape[-1], dtype=bool)
+        is_diagonal = np.eye(self.x.shape[-1], dtype=bool)
         leaving = jnp.where(is_diagonal, 0, self.y.conj() * self.x).sum(axis=(0, 1))
-        x, y = (jnp.diagonal(operator, axis1=1, axis2=2) for operator in (self.x, self.y))
+        x, y = diagonal(self.x), diagonal(self.y)
         difference = y[:, :, None] - y[:, None, :]
         dephasing = x[:, :, None] * difference.conj() - x[:, None, :].conj() * difference
         return leaving[:, None] + leaving[None, :].conj() + dephasing.sum(axis=0)

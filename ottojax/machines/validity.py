@@ -7,11 +7,13 @@ a current by about (Γ/(ω − ω′))². Dephasing counts as a line at the gap 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from ottojax.compiler.reductions import below_diagonal, diagonal
 from ottojax.machines.baths.base import is_coupled
 from ottojax.machines.equation import Dissipator
 from ottojax.machines.shapes import Scalar
@@ -39,14 +41,20 @@ class Lines(NamedTuple):
     driven: Bool[Array, "pairs lines"]
     resolution: Scalar
 
-    def distances(self) -> Float[Array, "pairs lines lines"]:
-        """From each line to each other gap that a pair drives. Infinite for the rest."""
-        distances = abs(self.gaps[:, None] - self.gaps[None, :])
-        return jnp.where(self.driven[:, None, :] & (distances > self.resolution), distances, jnp.inf)
+    def distances(self) -> Float[Array, "pairs lines"]:
+        """From each line that a pair drives to the nearest other gap that it drives. Otherwise infinite."""
+        gaps = jnp.where(self.driven, self.gaps, jnp.nan)
+
+        def nearer(nearest: Array, other: Array) -> tuple[Array, None]:
+            distance = abs(gaps - other[:, None])
+            return jnp.where((distance > self.resolution) & (distance < nearest), distance, nearest), None
+
+        # One line after another, since the table of all distances would not stay in the cache.
+        return jax.lax.scan(nearer, jnp.full_like(gaps, jnp.inf), gaps.T, unroll=8)[0]
 
     def ratios(self) -> Float[Array, "pairs lines"]:
-        """Each line's width over its distance from the nearest other gap that the same pair drives."""
-        return jnp.where(self.driven, self.widths / self.distances().min(axis=-1), 0)
+        """Each line's width over that distance."""
+        return self.widths / self.distances()
 
 
 class Overlap(NamedTuple):
@@ -62,18 +70,15 @@ class Overlap(NamedTuple):
 
 def lines_of(baths: Dissipator) -> Lines:
     """The spectrum that these baths drive."""
-    levels = len(baths.seen.energies)
-    lower, upper = np.triu_indices(levels, 1)
-    is_diagonal = np.eye(levels, dtype=bool)
+    is_diagonal = np.eye(len(baths.seen.energies), dtype=bool)
     # The part of a coupling that is the same for all levels does nothing.
-    coupled, active = is_coupled(baths.y - baths.y[:, :1, :1] * is_diagonal), baths.x != 0
+    coupled, active = is_coupled(baths.y - jnp.where(is_diagonal, baths.y[:, :1, :1], 0)), baths.x != 0
+    dephases = diagonal(coupled).any(axis=1, keepdims=True) & diagonal(active).any(axis=1, keepdims=True)
     acts = coupled & active
-    acts |= acts.mT
-    dephases = (coupled & is_diagonal).any(axis=(1, 2)) & (active & is_diagonal).any(axis=(1, 2))
     return Lines(
-        gaps=jnp.pad(baths.seen.frequencies[upper, lower], (1, 0)),
-        widths=jnp.pad(baths.decay_rates.real[upper, lower], (1, 0)),
-        driven=jnp.column_stack([dephases, acts[:, upper, lower]]),
+        gaps=jnp.pad(below_diagonal(baths.seen.frequencies), (1, 0)),
+        widths=jnp.pad(below_diagonal(baths.decay_rates.real), (1, 0)),
+        driven=jnp.concatenate([dephases, below_diagonal(acts | acts.mT)], axis=1),
         resolution=resolution(baths.seen.energies),
     )
 
@@ -83,7 +88,8 @@ def worst_overlap(baths: Dissipator) -> Overlap:
     lines = lines_of(baths)
     ratios = lines.ratios()
     pair, line = jnp.unravel_index(ratios.argmax(), ratios.shape)
-    other = lines.distances()[pair, line].argmin()
+    distances = abs(lines.gaps - lines.gaps[line])
+    other = jnp.where(lines.driven[pair] & (distances > lines.resolution), distances, jnp.inf).argmin()
     gamma = jnp.where(baths.y[pair] == 0, 0, abs(2 * baths.x[pair] / baths.y[pair]))
     rate = jnp.where(abs(baths.seen.frequencies) == lines.gaps[line], gamma + gamma.T, 0).max()
     account = baths.weights[pair].argmax()

@@ -9,6 +9,7 @@ import pytest
 from scipy.integrate import quad
 
 from ottojax import machines
+from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, Bath, Stroke
 from tests.machines import reference
 
@@ -43,7 +44,7 @@ def in_pieces(duration, start, width, height, field):
     return reference.cycle_power([*strokes, Stroke(1.0, 0.7 * NUMBER, [COLD])])
 
 
-GRADIENT = jax.jit(jax.value_and_grad(lambda x: pulsed(*x)))
+GRADIENT = jit_quick(jax.value_and_grad(lambda x: pulsed(*x)))
 
 
 def test_a_jump_at_a_fixed_time():
@@ -69,7 +70,7 @@ def test_a_jump_that_cannot_be_followed_is_nan_and_named():
         bath = Bath("hot", 1.0, SIGMA_X, lambda omega: jnp.where(omega < 1.5, 1.0, 0.1))
         return power(Stroke(1.0, lambda t: (1 + slope * t) * NUMBER, [bath]))
 
-    slope = jax.jit(jax.jacfwd(windowed))
+    slope = jit_quick(jax.jacfwd(windowed))
     with pytest.warns(RuntimeWarning, match="jumps at t = 0.625 "):
         assert np.isnan(slope(0.8))
     assert np.isfinite(slope(0.4))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from ottojax import machines
+from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Evolution, Flows, Status, Stroke
 from tests.machines.cases import N1, N2, X1, X2, driven, otto, solve, two_baths
 
@@ -77,7 +78,7 @@ def test_each_point_of_a_grid_has_its_own_status_and_ratio():
     points = np.array([[0.4, 0, 0.01], [1e-4, 0, 0.1], [0, 1, 0.1], [0.4, 0, -1]])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        flows = jax.jit(jax.vmap(point))(*points.T)
+        flows = jit_quick(jax.vmap(point))(*points.T)
     assert flows.status.text.tolist() == ["converged", "converged", "not unique", "bad input"]
     assert [str(status) for status in flows.status[2:]] == ["not unique", "bad input"]
     assert (flows.secular_ratio[:2] > 0.25).tolist() == [False, True]

@@ -20,6 +20,7 @@ from ottojax.arguments.checks import UP_TO_INFINITY
 from ottojax.arguments.operators import is_hermitian
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.products import adjoint
+from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.eigenbasis import Eigenbasis
 from ottojax.machines.fields import Described, StatedDims, scalar
 from ottojax.machines.shapes import Matrix, Number, Operator, Scalar
@@ -88,4 +89,4 @@ def is_coupled(operator: Inexact[Array, "*pairs levels levels"]) -> Bool[Array, 
     and 1e-2 ‖H‖ in float32.
     """
     size = abs(operator.real) + abs(operator.imag) if jnp.iscomplexobj(operator) else abs(operator)
-    return size > by_precision(size, 1e-12, 1e-5) * size.max(axis=(-2, -1), keepdims=True)
+    return size > by_precision(size, 1e-12, 1e-5) * largest(size, (-2, -1))[..., None, None]

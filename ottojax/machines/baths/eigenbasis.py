@@ -19,6 +19,7 @@ from jax.tree_util import Partial
 
 from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.shapes import Energies, Flag, Frequencies, Matrix, Scalar
@@ -41,6 +42,11 @@ class Eigenbasis(NamedTuple):
     vectors: Matrix
     frequencies: Frequencies
     mixing: Scalar
+
+    @property
+    def has_equal_levels(self) -> Flag:
+        """Whether any two coincide."""
+        return (jnp.diff(self.energies) <= resolution(self.energies)).any()
 
     def within(self, operator: Matrix) -> Matrix:
         """An operator of the user's basis, in this one."""
@@ -107,9 +113,15 @@ def _with_joined_levels_jvp(
 ) -> tuple[Matrix, Matrix]:
     (plain, function, operator, seen), change = primals, tangents[3].hamiltonian
     total = jnp.zeros_like(plain) if isinstance(tangents[0], SymbolicZero) else tangents[0]
-    if not isinstance(change, SymbolicZero):
+
+    def joined() -> Matrix:
         _, slope = jax.jvp(function, (seen.frequencies,), (jnp.ones_like(seen.frequencies),))
-        total += (slope + _first_order_only(seen)) * commutator(_joining(seen, change), operator)
+        return total + (slope + _first_order_only(seen)) * commutator(_joining(seen, change), operator)
+
+    if not isinstance(change, SymbolicZero):
+        total = jax.lax.cond(
+            largest_in_batch(seen.has_equal_levels.astype(jnp.int32)) > 0, joined, lambda: total
+        )
     return _with_joined_levels(*primals), total
 
 

@@ -7,19 +7,18 @@ This is one pair: $Y = A$, and $X = \sum_\omega \gamma(\omega) A(\omega)/2$.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
-from jaxtyping import Bool
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
 from ottojax.compiler.formula import Formula
 from ottojax.machines.baths.base import AbstractBath, Pair, is_coupled, operator_at
 from ottojax.machines.baths.eigenbasis import Eigenbasis
-from ottojax.machines.baths.rates import rates_at, sound_rates
+from ottojax.machines.baths.rates import rates_at, sound_rates, zero_frequency_limit
 from ottojax.machines.fields import StatedDims, scalar
 from ottojax.machines.shapes import Frequencies, Number, Operator, Rate, Scalar
 
@@ -62,7 +61,13 @@ class Bath(AbstractBath):
     def pairs(self, seen: Eigenbasis, time: Scalar) -> list[Pair]:
         """Its one pair of operators, for the solvers."""
         coupling = seen.within(operator_at(self.coupling, time))
-        gamma = Partial(_jump_rates, self.beta, self.rate, is_coupled(coupling))
+        if isinstance(self.rate, Formula):
+            coupled = is_coupled(coupling)
+            limit = zero_frequency_limit(self.rate, seen.frequencies, coupled)
+            rate = Partial(sound_rates, self.rate, limit, coupled)
+        else:
+            rate = Partial(_flat_rate, self.rate)
+        gamma = Partial(_jump_rates, self.beta, rate)
         return [Pair(x=seen.weighted(gamma, coupling) / 2, y=coupling)]
 
     def explain(self, seen: Eigenbasis, time: Scalar) -> None:
@@ -70,7 +75,8 @@ class Bath(AbstractBath):
         if not isinstance(self.rate, Formula):
             return
         coupled = is_coupled(seen.within(operator_at(self.coupling, time)))
-        rates = np.asarray(rates_at(self.rate, seen.frequencies, coupled))
+        limit = zero_frequency_limit(self.rate, seen.frequencies, coupled)
+        rates = np.asarray(rates_at(self.rate, limit, seen.frequencies))
         for frequency, rate in zip(np.abs(seen.frequencies)[coupled], rates[coupled], strict=True):
             if frequency == 0 and np.isposinf(rate) and not np.isnan(self.rate(1.0)):
                 raise ValueError(
@@ -80,14 +86,13 @@ class Bath(AbstractBath):
             NON_NEGATIVE.require(f"{self.called('rate')} at frequency {frequency:g}", rate)
 
 
-def _jump_rates(
-    beta: Number, rate: Rate, coupled: Bool[Array, "levels levels"], omega: Frequencies
-) -> Frequencies:
+def _jump_rates(beta: Number, rate: Callable[[Frequencies], Frequencies], omega: Frequencies) -> Frequencies:
     """γ(ω) for each pair of levels."""
     beta = UP_TO_INFINITY.spoil(jnp.asarray(beta, omega.dtype))
     frozen = jnp.isinf(beta)  # kept out of the product, where its derivative would be 0 × ∞
     thermal = jax.nn.sigmoid(-jnp.where(frozen, 0, beta) * omega)
-    share = jnp.where(frozen & (omega != 0), omega < 0, thermal)
-    if isinstance(rate, Formula):
-        return sound_rates(rate, omega, coupled) * share
-    return NON_NEGATIVE.spoil(jnp.asarray(rate, omega.dtype)) * share
+    return rate(omega) * jnp.where(frozen & (omega != 0), omega < 0, thermal)
+
+
+def _flat_rate(rate: Number, omega: Frequencies) -> Scalar:
+    return NON_NEGATIVE.spoil(jnp.asarray(rate, omega.dtype))

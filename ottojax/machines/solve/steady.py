@@ -14,6 +14,7 @@ from ottojax.arguments.operators import OperatorLike
 from ottojax.compiler import stacks
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.quick import known_value
+from ottojax.compiler.reductions import largest
 from ottojax.machines.assembly import Machine, assemble, require_temperatures
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.description import Stroke
@@ -27,7 +28,7 @@ from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
 from ottojax.machines.spaces.populations import Populations
 from ottojax.machines.spaces.rounding import rounding_errors
-from ottojax.numerics.algebra.eigen import relative_resolution, resolution
+from ottojax.numerics.algebra.eigen import relative_resolution
 
 
 def steady_state(
@@ -98,8 +99,7 @@ class SteadyState(LongRun):
             return _solution(space, equation, tolerance), jnp.ones_like(tolerance)
 
         assert equation.shared is not None
-        energies = equation.shared.seen.energies
-        coincide = (jnp.diff(energies) <= resolution(energies)).any()
+        coincide = equation.shared.seen.has_equal_levels
         found = jax.lax.cond(
             largest_in_batch(coincide.astype(jnp.int32)) > 0,
             lambda: _solution(dense, equation, tolerance, has_coherences=coincide),
@@ -111,9 +111,9 @@ class SteadyState(LongRun):
 def _solution(
     space: AbstractSpace, equation: Equation, tolerance: Scalar, has_coherences: Flag | bool = True
 ) -> Solution:
-    packed, scales, discontinuity = space.generator(equation)
-    parts = space.counting.parts(packed + jnp.where(has_coherences, discontinuity, 0))
-    magnitude = space.counting.parts(abs(jax.lax.stop_gradient(packed)))
+    parts, scales, discontinuity = space.generator(equation)
+    parts = parts._replace(matrix=parts.matrix + jnp.where(has_coherences, discontinuity, 0))
+    magnitude = jax.tree.map(abs, jax.lax.stop_gradient(parts))
     solved = balance(parts, space.trace, cyclic=False)
     rounding = rounding_errors(solved, parts, magnitude)
     density = space.density_matrix(solved.cumulants.state, equation)
@@ -124,7 +124,7 @@ def _solution(
     # The change of basis leaves an error δ in each entry of a coupling, beside its largest. A rate goes as
     # the square of an entry, so one that is a share s of the strongest is off by 2δ/√s. That holds for the
     # slowest decay too, which the bounds from the entries of the generator cannot see.
-    slowest_rate = magnitude.matrix.max() / rounding.condition
+    slowest_rate = largest(magnitude.matrix) / rounding.condition
     entry_error = 2 * (np.finfo(tolerance.dtype).eps + scales.mixing)
     is_accurate = (entry_error / tolerance) ** 2 * space.strongest_rate(equation) <= slowest_rate
     return found._replace(faults=found.faults._replace(too_stiff=found.faults.too_stiff | ~is_accurate))

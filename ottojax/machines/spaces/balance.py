@@ -22,6 +22,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ottojax.compiler.products import apply, product
+from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import PerAccount, State
 from ottojax.machines.spaces.counting import Parts
 from ottojax.numerics.algebra import matrices
@@ -89,8 +90,8 @@ def response(matrix: Square, trace: Bool[np.ndarray, " coordinates"]) -> Square:
 def _system(matrix: Square, trace: Bool[np.ndarray, " coordinates"]) -> _System:
     # Probability is conserved, so the first equation is redundant and makes way for the trace.
     is_first = np.arange(len(trace)) == 0
-    largest = abs(jax.lax.stop_gradient(matrix)).max(axis=1)
-    row_scales = jnp.where(is_first, 0, 1 / jnp.where(largest > 0, largest, 1))
+    sizes = largest(abs(matrix), (1,))
+    row_scales = jnp.where(is_first, 0, 1 / jnp.where(sizes > 0, sizes, 1))
     scaled = jnp.where(is_first[:, None], trace, row_scales[:, None] * matrix)
     return _System(scaled, row_scales, matrices.inverse(jax.lax.stop_gradient(scaled)))
 

@@ -10,32 +10,37 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from ottojax.compiler.reductions import largest
 from ottojax.machines.equation import Dissipator, Equation
-from ottojax.machines.shapes import Flag, Matrix, Packed, Scalar, State
-from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.shapes import Flag, Matrix, Scalar, State
+from ottojax.machines.spaces.counting import Counting, Parts
 from ottojax.machines.validity import lines_of
 
 
 class Scales(NamedTuple):
     """The extremes of an equation, by which its results are judged. They have no derivatives.
 
-    They are one array, so that the largest of each over baths, times and strokes is one operation.
+    Attributes:
+        values: The three properties below, as one array to keep the compiled program short.
+        secular_ratio: The largest ratio of a linewidth to the distance between two unequal gaps. It stands
+            apart, so that it is not computed unless it is used.
     """
 
-    values: Float[Array, "*stack 4"]
+    values: Float[Array, "*stack 3"]
+    secular_ratio: Float[Array, "*stack"]
 
     @classmethod
     def of(cls, baths: Dissipator) -> "Scales":
         """Of the baths that see one Hamiltonian."""
         baths = jax.lax.stop_gradient(baths)
         quanta = abs(baths.seen.frequencies)
-        quantum, flow = jnp.where(baths.x != 0, quanta, 0).max(), (quanta * baths.jump_rates).max()
-        return cls(jnp.stack([quantum, flow, baths.seen.mixing, lines_of(baths).ratios().max()]))
+        quantum, flow = largest(jnp.where(baths.x != 0, quanta, 0)), largest(quanta * baths.jump_rates)
+        return cls(jnp.stack([quantum, flow, baths.seen.mixing]), largest(lines_of(baths).ratios()))
 
     @classmethod
     def none(cls, dtype: np.dtype) -> "Scales":
         """Of an equation with no bath."""
-        return cls(jnp.zeros(4, dtype))
+        return cls(jnp.zeros(3, dtype), jnp.zeros((), dtype))
 
     @property
     def quantum(self) -> Scalar:
@@ -52,38 +57,33 @@ class Scales(NamedTuple):
         """The largest angle by which rounding has mixed an eigenbasis."""
         return self.values[2]
 
-    @property
-    def secular_ratio(self) -> Scalar:
-        """The largest ratio of a linewidth to the distance between two unequal gaps."""
-        return self.values[3]
-
     def largest(self) -> "Scales":
         """Of a stack."""
-        return Scales(self.values.max(axis=0))
+        return Scales(*(x.max(axis=0) for x in self))
 
     def joined(self, other: "Scales") -> "Scales":
         """Of these and those."""
-        return Scales(jnp.maximum(self.values, other.values))
+        return Scales(*map(jnp.maximum, self, other))
 
     def where(self, acts: Flag) -> "Scales":
         """These, or none for a stroke that takes no time."""
-        return Scales(jnp.where(acts, self.values, 0))
+        return Scales(*(jnp.where(acts, x, 0) for x in self))
 
     def without_mixing(self) -> "Scales":
         """For a result whose errors are estimated in another way."""
-        return Scales(jnp.where(np.arange(4) == 2, 0, self.values))
+        return self._replace(values=jnp.where(np.arange(3) == 2, 0, self.values))
 
 
 class Generator(NamedTuple):
     """The master equation at one instant.
 
     Attributes:
-        packed: As `Counting` packs it.
+        parts: The matrix, and the rows that count heat.
         scales: Of its baths.
         discontinuity: Zero. Its derivative is NaN along a change at which the equation itself jumps.
     """
 
-    packed: Packed
+    parts: Parts
     scales: Scales
     discontinuity: Scalar
 

@@ -46,13 +46,13 @@ class Parts(NamedTuple):
         tilted = self.tilted.reshape(*stack, accounts * size, size)
         return jnp.concatenate([self.matrix, self.heat, self.square, tilted], axis=-2)
 
-    def by_account(self, weights: Float[Array, "pairs accounts"]) -> Packed:
+    def by_account(self, weights: Float[Array, "pairs accounts"]) -> "Parts":
         """From parts that count each pair of operators apart. A weight w turns χ into wχ."""
         heat = product(weights.T, self.heat)
         if self.square is None or self.tilted is None:
-            return Parts(self.matrix, heat).packed()
+            return Parts(self.matrix, heat)
         tilted = product(weights.T, self.tilted.reshape(len(weights), -1)).reshape(-1, *self.matrix.shape)
-        return Parts(self.matrix, heat, product(weights.T**2, self.square), tilted).packed()
+        return Parts(self.matrix, heat, product(weights.T**2, self.square), tilted)
 
 
 class Counting(NamedTuple):
@@ -65,9 +65,12 @@ class Counting(NamedTuple):
         """Of a packed matrix, for a state of so many coordinates."""
         return size + self.accounts * (2 + size if self.noise else 1)
 
-    def padded(self, matrix: Float[Array, "coordinates coordinates"]) -> Packed:
-        """A term that counts nothing, packed."""
-        return jnp.pad(matrix, [(0, self.rows(len(matrix)) - len(matrix)), (0, 0)])
+    def uncounted(self, matrix: Float[Array, "coordinates coordinates"]) -> Parts:
+        """A term that exchanges no heat."""
+        rows = jnp.zeros((self.accounts, len(matrix)), matrix.dtype)
+        if not self.noise:
+            return Parts(matrix, rows)
+        return Parts(matrix, rows, rows, jnp.zeros((self.accounts, *matrix.shape), matrix.dtype))
 
     def square(self, packed: Packed) -> Float[Array, "*stack rows rows"]:
         """A matrix without noise, as a map of the state and the heat so far."""

@@ -53,7 +53,7 @@ class Dense(AbstractSpace):
             )
         motion = coordinates.real_matrix(coordinates.drift(-1j * hamiltonian))
         zero = jnp.zeros((), motion.dtype)
-        total = Generator(self.counting.padded(motion), Scales.none(zero.dtype), zero)
+        total = Generator(self.counting.uncounted(motion), Scales.none(zero.dtype), zero)
 
         def term(baths: Dissipator) -> Generator:
             parts, turn = _dissipation(baths, self.counting.noise), baths.seen.vectors
@@ -64,8 +64,9 @@ class Dense(AbstractSpace):
         if equation.shared is not None:
             total = _sum(total, term(equation.shared))
         for like in equation.local:
-            packed, scales, discontinuity = stacks.each(term, like, together=self.levels <= SMALL)
-            total = _sum(total, Generator(packed.sum(axis=0), scales.largest(), discontinuity.sum()))
+            parts, scales, discontinuity = stacks.each(term, like, together=self.levels <= SMALL)
+            summed = jax.tree.map(lambda part: part.sum(axis=0), parts)
+            total = _sum(total, Generator(summed, scales.largest(), discontinuity.sum()))
         return total
 
     def density_matrix(self, state: State, equation: Equation | None = None) -> Matrix:
@@ -77,7 +78,8 @@ class Dense(AbstractSpace):
 
 
 def _sum(a: Generator, b: Generator) -> Generator:
-    return Generator(a.packed + b.packed, a.scales.joined(b.scales), a.discontinuity + b.discontinuity)
+    parts = jax.tree.map(jnp.add, a.parts, b.parts)
+    return Generator(parts, a.scales.joined(b.scales), a.discontinuity + b.discontinuity)
 
 
 def _dissipation(baths: Dissipator, noise: bool) -> Parts:

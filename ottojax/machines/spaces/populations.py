@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.reductions import largest
 from ottojax.machines.equation import Dissipator, Equation
 from ottojax.machines.shapes import Matrix, Scalar, State
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
@@ -45,8 +46,8 @@ class Populations(AbstractSpace):
         baths = _global_baths(equation)
         coupling = abs(baths.y)
         gamma = 2 * abs(baths.x) / jnp.where(coupling > 0, coupling, 1)
-        bound = (gamma * coupling.max(axis=(1, 2), keepdims=True) ** 2).sum(axis=0)
-        return jnp.where(np.eye(self.levels, dtype=bool), 0, bound).max()
+        fastest = largest(jnp.where(np.eye(self.levels, dtype=bool), 0, gamma), (1, 2))
+        return (fastest * largest(coupling, (1, 2)) ** 2).sum()
 
 
 def _global_baths(equation: Equation | None) -> Dissipator:

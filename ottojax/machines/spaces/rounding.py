@@ -19,6 +19,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ottojax.compiler.products import apply, product
+from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import Packed, Scalar, State
 from ottojax.machines.spaces.balance import Balance, Cumulants, Square
 from ottojax.machines.spaces.counting import Parts
@@ -42,7 +43,7 @@ class Rounding(NamedTuple):
 
 def condition_number(response: Square, magnitude: Square) -> Scalar:
     """‖R‖ is the longest lifetime of a disturbance, and M has the fastest rate."""
-    return abs(response).sum(axis=1).max() * magnitude.max()
+    return abs(response).sum(axis=1).max() * largest(magnitude)
 
 
 def rounding_errors(
@@ -95,9 +96,9 @@ def _largest_in_cycle(state: State, strokes: Packed) -> State:
     """The most that each coordinate is at the end of any stroke."""
 
     def visit(carry: tuple[State, State], stroke: Packed) -> tuple[tuple[State, State], None]:
-        before, largest = carry
+        before, most = carry
         after = before + apply(stroke[: len(state)], before)
-        return (after, jnp.maximum(largest, abs(after))), None
+        return (after, jnp.maximum(most, abs(after))), None
 
-    (_, largest), _ = jax.lax.scan(visit, (state, abs(state)), strokes)
-    return largest
+    (_, most), _ = jax.lax.scan(visit, (state, abs(state)), strokes)
+    return most

@@ -10,7 +10,6 @@ from jaxtyping import Int
 
 from ottojax.compiler import stacks
 from ottojax.machines.spaces.base import AbstractSpace
-from ottojax.machines.spaces.dense import SMALL
 from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 
@@ -26,15 +25,21 @@ class Alike(AbstractStep):
         return len(jax.tree.leaves(self.members)[0])
 
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
-        return stacks.each(lambda step: step.propagator(space, accuracy), self.members, self._together(space))
+        if (together := self.members.side_by_side(space, accuracy)) is not None:
+            return together
+        return stacks.each(lambda step: step.propagator(space, accuracy), self.members, together=False)
 
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
     ) -> tuple[Changes, Mesh | None]:
-        def one(item: tuple[AbstractStep, Mesh | None]) -> tuple[Changes, Mesh | None]:
-            return item[0].replayed(space, accuracy, item[1], moving.members)
+        if mesh is None:
+            return self.propagator(space, accuracy).changes, None
 
-        return stacks.each(one, (self.members, mesh), self._together(space))
+        def one(item: tuple[AbstractStep, Mesh]) -> tuple[Changes, Mesh | None]:
+            step, own_mesh = item
+            return step.replayed(space, accuracy, own_mesh, moving.members)
+
+        return stacks.each(one, (self.members, mesh), together=False)
 
     def advanced(
         self,
@@ -50,7 +55,3 @@ class Alike(AbstractStep):
             return step.advanced(space, accuracy, own_mesh, path, elapsed, member - position), None
 
         return jax.lax.scan(one, path, (jnp.arange(len(self)), self.members, mesh))[0]
-
-    def _together(self, space: AbstractSpace) -> bool:
-        """Side by side is quicker for small matrices, but not if all must wait for the longest loop."""
-        return space.levels <= SMALL and not self.members.takes_time_steps

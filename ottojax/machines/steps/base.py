@@ -1,7 +1,7 @@
 """What every kind of step provides."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -71,20 +71,23 @@ class Path(NamedTuple):
 class AbstractStep(abc.ABC):
     """A kind of step: a dataclass that is a pytree."""
 
-    takes_time_steps: ClassVar[bool] = False
-
     @abc.abstractmethod
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
         """The whole step, on time steps of its own choice. It is not for differentiating if it takes any."""
 
-    @abc.abstractmethod
+    def side_by_side(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator | None:
+        """For a stack of steps: all their propagators at once, if that is quicker than one after another."""
+        return None
+
     def replayed(
         self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
     ) -> tuple[Changes, Mesh | None]:
         """Its `changes` in one version that can be differentiated, and the mesh for that.
 
-        `moving` is this pytree with True for each number that is being differentiated.
+        `moving` is this pytree with True for each number that is being differentiated. A step that takes no
+        time steps is differentiated as it is.
         """
+        return self.propagator(space, accuracy).changes, None
 
     @abc.abstractmethod
     def advanced(

@@ -1,20 +1,21 @@
 """A step in which nothing depends on time. Its propagator is one exponential."""
 
 import dataclasses
-from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
+from ottojax.compiler import stacks
 from ottojax.compiler.products import product
 from ottojax.machines.assembly import Stage
 from ottojax.machines.equation import equation_at
 from ottojax.machines.shapes import Packed
-from ottojax.machines.spaces.base import AbstractSpace, Generator
+from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.counting import norm
-from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator, Rows, at_times
+from ottojax.machines.spaces.dense import SMALL
+from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh
 from ottojax.numerics.algebra import exponential, matrices
 from ottojax.numerics.special.elementary import by_precision
@@ -28,24 +29,13 @@ class Constant(AbstractStep):
     stage: Stage
 
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
-        packed, scales, discontinuity = self._generator(space)
-        # A step that never ends is never passed, so it needs no propagator.
-        duration = jnp.where(jnp.isinf(self.stage.duration), 0, self.stage.duration)
-        exponent = packed * duration + jnp.where(duration > 0, discontinuity, 0)
-        change = space.counting.expm1(exponent)
-        return Propagator(
-            changes=jnp.broadcast_to(change, (accuracy.versions, *change.shape)),
-            magnitude=abs(jax.lax.stop_gradient(exponent)),
-            scales=scales.where(self.stage.duration > 0),
-            local_error=jnp.zeros_like(duration),
-            resolved=jnp.array(True),
-            mesh=None,
-        )
+        return _exponentiated(*self._exponent(space), space, accuracy)
 
-    def replayed(
-        self, space: AbstractSpace, accuracy: Accuracy, mesh: Mesh | None, moving: Self
-    ) -> tuple[Changes, Mesh | None]:
-        return self.propagator(space, accuracy).changes, None
+    def side_by_side(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator | None:
+        if space.levels > SMALL:
+            return None
+        exponents, scales = stacks.each(lambda step: step._exponent(space), self, together=True)
+        return _exponentiated(exponents, scales, space, accuracy)
 
     def advanced(
         self,
@@ -57,7 +47,8 @@ class Constant(AbstractStep):
         member: Int[Array, " times"],
     ) -> Path:
         """Whole multiples of a short step, then a series. That costs one exponential for all the times."""
-        packed, _, discontinuity = self._generator(space)
+        parts, _, discontinuity = self._generator(space)
+        packed = parts.packed()
         spent = jnp.where(member == 0, elapsed, 0)
         rate = norm(jax.lax.stop_gradient(packed))
         short = 2.0**-exponential.SERIES_SHIFT / jnp.where(rate > 0, rate, 1)  # the reach of the series
@@ -69,8 +60,28 @@ class Constant(AbstractStep):
         path = path._replace(rows=at_times(member == 0, rows, path.rows))
         return path.worn(abs(packed), spent)
 
+    def _exponent(self, space: AbstractSpace) -> tuple[Packed, Scales]:
+        parts, scales, discontinuity = self._generator(space)
+        # A step that never ends is never passed, so it needs no propagator.
+        duration = jnp.where(jnp.isinf(self.stage.duration), 0, self.stage.duration)
+        exponent = parts.packed() * duration + jnp.where(duration > 0, discontinuity, 0)
+        return exponent, scales.where(self.stage.duration > 0)
+
     def _generator(self, space: AbstractSpace) -> Generator:
         return space.generator(equation_at(self.stage, jnp.zeros_like(self.stage.duration)))
+
+
+def _exponentiated(exponent: Packed, scales: Scales, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
+    """Of one step or a stack. Both versions are the same."""
+    stack = exponent.shape[:-2]
+    return Propagator(
+        changes=jnp.stack([space.counting.expm1(exponent)] * accuracy.versions, axis=-3),
+        magnitude=abs(jax.lax.stop_gradient(exponent)),
+        scales=scales,
+        local_error=jnp.zeros(stack, exponent.dtype),
+        resolved=jnp.ones(stack, bool),
+        mesh=None,
+    )
 
 
 def _by_series(packed: Packed, times: PerTime, rows: Rows) -> Rows:

@@ -38,8 +38,6 @@ class _Stretch(NamedTuple):
 class Driven(AbstractStep):
     """A stroke with a function of time."""
 
-    takes_time_steps = True
-
     stage: Stage
 
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:

@@ -82,7 +82,8 @@ def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps:
     """The propagator minus 1 between two places of a stroke. It is zero if they are equal."""
     grid, unit, counting = layout(steps, versions), time_unit(stage.duration), space.counting
     times = unit * grid.places(start, end)
-    packed, scales, discontinuities = jax.vmap(lambda time: space.generator(equation_at(stage, time)))(times)
+    parts, scales, discontinuities = jax.vmap(lambda time: space.generator(equation_at(stage, time)))(times)
+    packed = parts.packed()
     # A ramp that takes no time does nothing, though t / duration is then 0/0.
     scaled = jnp.where((unit == 0) & jnp.isnan(packed), 0, packed) * (unit * (end - start))
 

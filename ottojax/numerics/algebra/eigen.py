@@ -7,6 +7,7 @@ from jax import Array
 
 from ottojax.compiler import lapack
 from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.reductions import largest
 
 
 def relative_resolution(dtype: np.dtype) -> float:
@@ -51,7 +52,7 @@ def mixing(rotated: Array, values: Array) -> Array:
     """The largest angle by which computed eigenvectors are off, from the matrix in their basis."""
     gaps = abs(values[None, :] - values[:, None])
     apart = gaps > resolution(values)
-    return jnp.where(apart, (abs(rotated.real) + abs(rotated.imag)) / jnp.where(apart, gaps, 1), 0).max()
+    return largest(jnp.where(apart, (abs(rotated.real) + abs(rotated.imag)) / gaps, 0))
 
 
 def _two_levels(matrix: Array) -> tuple[Array, Array]:

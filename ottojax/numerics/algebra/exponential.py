@@ -34,9 +34,12 @@ def expm1(matrix: Array, norm: Array, product: Product = matmul) -> Array:
     """
     size = jnp.maximum(jax.lax.stop_gradient(norm) * 2**SERIES_SHIFT, 0.5)
     size = size.reshape((1,) * (matrix.ndim - size.ndim) + size.shape)
-    mantissa, doublings = jnp.frexp(size)
+    # The power of two above the size, from the exponent bits of a float32. Dividing by it is exact.
+    bits = jax.lax.bitcast_convert_type(size.astype(jnp.float32), jnp.int32) & 0x7F800000
+    doublings = (bits >> 23) - 126
     within = doublings <= MAX_DOUBLINGS
-    scaled = matrix * jnp.where(within, mantissa / size, jnp.nan)  # an exact power of 2
+    power = jax.lax.bitcast_convert_type(bits, jnp.float32).astype(size.dtype)
+    scaled = matrix * jnp.where(within, 0.5 / power, jnp.nan)
     return _doubled(product, scaled, jnp.where(within, doublings, 0))
 
 

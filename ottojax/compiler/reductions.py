@@ -1,0 +1,34 @@
+"""Pieces of small matrices, in forms that XLA fuses with their neighbours over a batch.
+
+On the CPU, XLA (in JAX 0.10 to 0.12) hands a maximum to a library and a diagonal to a gather, and first
+writes their operands to memory. For a batch of tiny matrices that costs several times the arithmetic.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Shaped
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.select(lax.bitwise_or(lax.gt(a, b), lax.ne(a, a)), a, b)  # NaN wins, as in a maximum
+
+
+def largest(x: Float[Array, "..."], axes: tuple[int, ...] | None = None) -> Float[Array, "..."]:
+    """The maximum of values that are not negative, over these axes or all. It has no derivative."""
+    axes = tuple(range(x.ndim)) if axes is None else tuple(axis % x.ndim for axis in axes)
+    return lax.reduce(lax.stop_gradient(x), np.zeros((), x.dtype), _larger, axes)
+
+
+def diagonal(matrix: Shaped[Array, "*stack n n"]) -> Shaped[Array, "*stack n"]:
+    """Of each matrix."""
+    *stack, size, _ = matrix.shape
+    return lax.slice_in_dim(matrix.reshape(*stack, size * size), 0, None, size + 1, axis=-1)
+
+
+def below_diagonal(matrix: Shaped[Array, "*stack n n"]) -> Shaped[Array, "*stack entries"]:
+    """The entries below it, row by row."""
+    *stack, size, _ = matrix.shape
+    flat = matrix.reshape(*stack, size * size)
+    rows = [lax.slice_in_dim(flat, row * size, row * size + row, axis=-1) for row in range(1, size)]
+    return jnp.concatenate(rows, axis=-1)
