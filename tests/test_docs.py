@@ -3,10 +3,13 @@
 import doctest
 import importlib
 import json
+import math
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -29,7 +32,8 @@ MODULES = [
 @pytest.fixture(autouse=True)
 def as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), warnings.catch_warnings():
+        warnings.simplefilter("error", oj.machines.SecularWarning)
         yield
 
 
@@ -76,6 +80,27 @@ print(json.dumps([
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout) == pytest.approx([3, 1, 0.75, 1])
     assert "Toy" in Path("table1_times.md").read_text(encoding="utf-8")
+
+
+def test_a_new_kind_of_bath_is_one_file():
+    """A qubit between that bath and a cold one is a process of four jumps, whose flows are known."""
+    examples.run_page(ROOT / "docs" / "contributing.md")
+    squeezed = runpy.run_path("ottojax/machines/baths/squeezed.py")["Squeezed"]
+    x, cold = oj.machines.SIGMA_X, oj.machines.Bath("cold", math.inf, oj.machines.SIGMA_X, 0.3)
+
+    def flows(r):
+        return oj.machines.steady_state(2 * oj.machines.NUMBER, [squeezed("hot", 0.5, x, 0.1, r), cold], True)
+
+    def cumulant_rate(field, r):
+        quanta = jnp.cosh(2 * r) / math.expm1(1) + jnp.sinh(r) ** 2
+        up, down = 0.1 * quanta, 0.1 * (quanta + 1)
+        exchange = up * (down + 0.3 * jnp.exp(2 * field))
+        return jnp.sqrt((up - down - 0.3) ** 2 / 4 + exchange) - (up + down + 0.3) / 2
+
+    current = jax.grad(cumulant_rate)
+    found = flows(0.4).currents["hot"], flows(0.4).variances["hot"], jax.grad(lambda r: flows(r).currents["hot"])(0.4)
+    expected = current(0.0, 0.4), *jax.grad(current, (0, 1))(0.0, 0.4)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 def test_the_citation_has_the_version():

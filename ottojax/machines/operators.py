@@ -1,6 +1,6 @@
-"""The few operators that most machines are made of, as NumPy arrays. Level 0 is the ground state.
+"""The few operators that most machines are made of, as NumPy arrays. 
 
-So `NUMBER` is diag(0, 1), while `SIGMA_Z` is diag(1, −1) as everywhere.
+Level 0 is the ground state of `NUMBER`, diag(0, 1), but the upper level of `SIGMA_Z`, diag(1, −1).
 """
 
 import functools
@@ -30,7 +30,9 @@ NUMBER = _fixed([[0, 0], [0, 1]])
 
 
 def lowering(levels: int = 2) -> Float[np.ndarray, "levels levels"]:
-    """An oscillator's annihilation operator, cut off at so many levels. For two it is σ⁻.
+    """An oscillator's annihilation operator, cut off at so many levels. For two it is |0⟩⟨1|.
+
+    That lowers `NUMBER` but raises `SIGMA_Z`, so it is QuTiP's `destroy(2)` and not its `sigmam()`.
 
     Examples:
         >>> a = machines.lowering(3)

@@ -16,7 +16,10 @@ from bench import report
 from bench.contender import Contender, race
 from ottojax import machines
 from ottojax.figures.beyond import refrigerator as fridge
-from ottojax.machines import assembly, counting, equation
+from ottojax.machines.assembly import assemble
+from ottojax.machines.equation import equation_at
+from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.dense import Dense
 
 _N1, _N2 = machines.on_each(machines.NUMBER, 2)
 _X1, _X2 = machines.on_each(machines.SIGMA_X, 2)
@@ -155,10 +158,10 @@ def _with_dynamiqs(frequency: Any) -> Any:
 
 def _with_diffrax(frequency: Any) -> Any:
     """Ottojax's own generator, with a Runge-Kutta method in place of its Magnus steps."""
-    stage = jax.tree.map(lambda x: x[0], assembly.assemble(_driven(frequency)).counted().groups[0])
+    stage = jax.tree.map(lambda x: x[0], assemble(_driven(frequency)).counted().groups[0])
 
     def slope(t: Any, propagator: Any, _: None) -> Any:
-        return equation.generator(stage, t, counting.Counting(2, False)).packed @ propagator[:4]
+        return Dense(2, Counting(2, False)).generator(equation_at(stage, t)).parts.packed() @ propagator[:4]
 
     control = diffrax.PIDController(rtol=1e-9, atol=1e-11)
     end = diffrax.diffeqsolve(

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import ottojax as oj
-from bench import any_machine, minimisers, pulses, report, root_peers, searches, sweeps
+from bench import any_machine, minimisers, pulses, report, root_peers, searches, sweeps, waits
 from bench.contender import Contender, race
 from bench.report import Row
 from tests import reference
@@ -108,6 +108,7 @@ _PARTS = {
     "engines": _engines,
     "sweeps": lambda options: print(sweeps.table(4 * options.side, options.rounds)),
     "machines": lambda options: print(any_machine.tables(16 * options.side, options.rounds)),
+    "waits": lambda options: print(waits.table(options.against, options.rounds)),
     "searches": lambda options: print(searches.table(options.seconds, options.out / "benchmark_search.png")),
 }
 
@@ -120,6 +121,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=1024, help="points along each axis")
     parser.add_argument("--rounds", type=int, default=5, help="turns that each contender gets")
     parser.add_argument("--seconds", type=float, default=30, help="for each of SciPy's searches")
+    parser.add_argument("--against", default="eed4bd7", help="the commit that first calls are held against")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.options import jit_long
 from ottojax.compiler.tracing import afresh, is_traced, snapshot
 from ottojax.numerics.algebra.linear import matrix_of
 from ottojax.numerics.optimisation.expansions import (

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ottojax as oj
-from ottojax.compiler.fusion import jit_quick  # compiling is nearly all of these tests' time
+from ottojax.compiler.options import jit_quick  # compiling is nearly all of these tests' time
 
 
 def valley(x, a):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ottojax as oj
-from ottojax.compiler.fusion import jit_long
+from ottojax.compiler.options import jit_long
 
 COUNT = 200
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
