@@ -28,7 +28,10 @@ def measure(
         quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
         started = time.perf_counter()
         _, status, usage = os.wait4(
-            os.posix_spawn(sys.executable, command, os.environ | {"OTTOJAX_NO_CACHE": "1"}, file_actions=quiet), 0
+            os.posix_spawn(
+                sys.executable, command, os.environ | {"OTTOJAX_NO_CACHE": "1"}, file_actions=quiet
+            ),
+            0,
         )
         seconds = time.perf_counter() - started
         if status:

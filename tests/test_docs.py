@@ -98,7 +98,11 @@ def test_a_new_kind_of_bath_is_one_file():
         return jnp.sqrt((up - down - 0.3) ** 2 / 4 + exchange) - (up + down + 0.3) / 2
 
     current = jax.grad(cumulant_rate)
-    found = flows(0.4).currents["hot"], flows(0.4).variances["hot"], jax.grad(lambda r: flows(r).currents["hot"])(0.4)
+    found = (
+        flows(0.4).currents["hot"],
+        flows(0.4).variances["hot"],
+        jax.grad(lambda r: flows(r).currents["hot"])(0.4),
+    )
     expected = current(0.0, 0.4), *jax.grad(current, (0, 1))(0.0, 0.4)
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 

@@ -39,14 +39,14 @@ largest_in_batch.def_vmap(lambda size, batched, count: (largest_in_batch(count),
 def counted(
     step: Callable[[Array, State], State], state: State, count: Int[Array, "..."], limit: int
 ) -> State:
-    """Apply `state = step(i, state)` for each i below the largest count in the batch, which is at most limit.
+    """Apply `state = step(i, state)` for each i below the largest count in the batch, and below the limit.
 
     `step` must itself leave alone the entries that have reached their own count. The state holds only floats.
     Reverse mode keeps 2√limit states in memory.
     """
     structure: PyTreeDef
     leaves, structure = jax.tree.flatten(state)
-    most, leaves = largest_in_batch(count), [jnp.asarray(x, x.dtype) for x in leaves]
+    most, leaves = jnp.minimum(largest_in_batch(count), limit), [jnp.asarray(x, x.dtype) for x in leaves]
     closed = jax.make_jaxpr(lambda i, *x: jax.tree.leaves(step(i, structure.unflatten(x))))(most, *leaves)
     return structure.unflatten(_looped(_Loop(closed.jaxpr, limit), most, list(closed.consts), leaves))
 

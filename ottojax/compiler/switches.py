@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 from jaxtyping import Float
@@ -54,6 +55,18 @@ def switches(formula: Formula, x: Float[Array, ""]) -> list[Switch]:
     return _walk(jaxpr, [*map(_Value, numbers), _Value(argument, varies=True)])[1]
 
 
+def switches_at_each(formula: Formula, xs: Float[Array, " points"]) -> list[Switch]:
+    """The same for several values of the argument, along a first axis."""
+    abrupt: list[bool] = []
+
+    def at(x: Array) -> list[tuple[Array, Array]]:
+        found = switches(formula, x)
+        abrupt[:] = [switch.abrupt for switch in found]
+        return [switch[:2] for switch in found]
+
+    return [Switch(*pair, jumps) for pair, jumps in zip(jax.vmap(at)(xs), abrupt, strict=True)]
+
+
 @functools.lru_cache(64)
 def _kinds(program: Program) -> tuple[bool, ...]:
     kinds: list[bool] = []
@@ -94,7 +107,7 @@ def _walk(jaxpr: AnyJaxpr, arguments: Sequence[_Value]) -> tuple[list[_Value], l
         else:
             oscillates = varies and (name in ("sin", "cos") or any(x.oscillates for x in operands))
             results = [_Value(x, varies, oscillates) for x in _evaluated(step, operands)]
-            new = _of_step(step, operands) if varies else []
+            new = _of_step(step, operands, results) if varies else []
         known |= zip(step.outvars, results, strict=True)
         found += new
     return [read(atom) for atom in body.outvars], found
@@ -105,7 +118,7 @@ def _evaluated(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Array]:
     return results if step.primitive.multiple_results else [results]
 
 
-def _of_step(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
+def _of_step(step: core.JaxprEqn, operands: Sequence[_Value], results: Sequence[_Value]) -> list[Switch]:
     """The switches that one operation adds."""
     name = step.primitive.name
     if name == "cond":
@@ -113,7 +126,10 @@ def _of_step(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
     if name == "scan":
         return _of_loop(step, operands)
     if name in _OPAQUE:
-        return [Switch(jnp.zeros(()), jnp.full((), jnp.nan), abrupt=True)]
+        # A change of a whole number that it gives is a jump, but nothing says how that moves.
+        counts = [x.array.ravel() for x in results if not jnp.issubdtype(x.array.dtype, jnp.inexact)]
+        sides = jnp.concatenate([np.zeros(1, np.float32), *counts], dtype=jnp.float32)
+        return [Switch(sides, jnp.full_like(sides, jnp.nan), abrupt=True)]
     first, last = operands[0], operands[-1]
     if not jnp.issubdtype(first.array.dtype, jnp.floating):
         return []
@@ -129,12 +145,13 @@ def _of_step(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
         return [_at_whole_numbers(first.array)]
     if name == "rem":
         return [_at_whole_numbers(first.array / last.array)]
-    # A peak is centred where a square or a denominator vanishes. Steps that follow an oscillation need no
-    # help, and marking each of its periods would use up their budget.
-    squared = name == "mul" and step.invars[0] is step.invars[1]
-    if (name in _PEAKS or name == "div" or squared) and (centre := last if name == "div" else first).varies:
-        return [] if centre.oscillates else [_at_zero(centre.array, abrupt=False)]
-    return []
+    # A peak is centred where a square or a denominator vanishes, and a square may be written as a product.
+    if name in _PEAKS or name == "div":
+        centres = [last if name == "div" else first]
+    else:
+        centres = [first, last] if name == "mul" and first.varies and last.varies else []
+    # Steps that follow an oscillation need no help, and a mark in each period would use up their budget.
+    return [_at_zero(x.array, abrupt=False) for x in centres if x.varies and not x.oscillates]
 
 
 def _of_loop(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:

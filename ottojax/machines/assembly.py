@@ -109,13 +109,19 @@ class Machine:
         """Of each stroke."""
         return in_order([jnp.asarray(group.duration, self.dtype) for group in self.groups], self.order)
 
+    @property
+    def betas(self) -> Float[Array, " contacts"]:
+        """Of every bath in every stroke."""
+        betas = [contact.bath.beta for group in self.groups for contact in group.contacts]
+        return jnp.concatenate([jnp.zeros(0, self.dtype), *(jnp.asarray(x, self.dtype) for x in betas)])
+
     def temperatures(self) -> tuple[PerAccount, Flag]:
         """The first β of each name, and whether each name has only one."""
         contacts = [contact for group in self.groups for contact in group.contacts]
         if not contacts:
             return jnp.zeros(0, self.dtype), jnp.array(True)
         accounts = jnp.concatenate([contact.account for contact in contacts])
-        betas = jnp.concatenate([jnp.asarray(contact.bath.beta, self.dtype) for contact in contacts])
+        betas = self.betas
         first = betas[(accounts == np.arange(self.accounts)[:, None]).argmax(axis=1)]
         near = SAME_TEMPERATURE * np.finfo(self.dtype).eps
         return first, jnp.isclose(betas, first[accounts], rtol=near, atol=0).all()
@@ -134,7 +140,7 @@ class Machine:
 
 
 def in_order(parts: list[Array], order: Order) -> Array:
-    """One array for each group, joined in the order of the cycle."""
+    """One array for each group, joined in the order of the cycle. A lone group is in that order already."""
     return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[order]
 
 

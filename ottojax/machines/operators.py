@@ -1,4 +1,4 @@
-"""The few operators that most machines are made of, as NumPy arrays. 
+"""The few operators that most machines are made of, as NumPy arrays.
 
 Level 0 is the ground state of `NUMBER`, diag(0, 1), but the upper level of `SIGMA_Z`, diag(1, −1).
 """

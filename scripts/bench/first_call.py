@@ -40,7 +40,9 @@ def _power(ramp: ArrayLike = 0.5) -> Array:
 
 def _search(seed: int) -> float:
     def stroke(duration: ArrayLike, gap: ArrayLike, hot: ArrayLike) -> Stroke:
-        return Stroke(duration, gap * NUMBER, [Bath("hot", 1.0, SIGMA_X, hot), Bath("cold", 2.0, SIGMA_X, 1 - hot)])
+        return Stroke(
+            duration, gap * NUMBER, [Bath("hot", 1.0, SIGMA_X, hot), Bath("cold", 2.0, SIGMA_X, 1 - hot)]
+        )
 
     bounds = {"gap": (0.75, 2.5), "hot": (0.0, 1.0)}
     return control.maximize(lambda flows: flows.power, stroke, bounds, 2, 0.5, seed, progress=False).value
@@ -51,7 +53,11 @@ PROCESSES: list[dict[str, Callable[[], ArrayLike]]] = [
     {"Two qubits with noise": _pair, "The same with a bath renamed": lambda: _pair(name="warm")},
     {"The gradient of their current": lambda: jax.grad(_pair)(0.3)},
     {"A qubit's cycle with two ramps": _power},
-    {"`evolve` of that cycle": lambda: machines.evolve(_cycle(), np.linspace(0, 60, 50), [1, 0]).heat["hot"][-1]},
+    {
+        "`evolve` of that cycle": lambda: machines.evolve(_cycle(), np.linspace(0, 60, 50), [1, 0]).heat[
+            "hot"
+        ][-1]
+    },
     {"The gradient of its power": lambda: jax.grad(_power)(0.5)},
     {"`minimize` over its ramps": lambda: oj.minimize(lambda ramp: -_power(ramp), 0.5).value},
     {"The first search of the manual": lambda: _search(0), "The same with another seed": lambda: _search(1)},

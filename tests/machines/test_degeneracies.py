@@ -116,3 +116,11 @@ def test_forward_mode_is_nan_where_the_equation_jumps():
         case = random_case("split, and the equation jumps", np.random.default_rng(seed))
         assert abs(VALUE(1e-6, *case) - VALUE(0.0, *case)) > 1e-5
         assert np.isnan(FORWARD(0.0, *case))
+
+
+def test_dephasing_that_is_switched_on_from_zero():
+    def coherence(strength):
+        bath = Bath("b", 3.0, SIGMA_Z, lambda w: strength * w * (1 + 2 / (jnp.exp(3 * w) - 1)))
+        return abs(machines.evolve(Stroke(math.inf, NUMBER, bath), 1.0, np.full((2, 2), 0.5)).states[0, 1])
+
+    assert jax.jvp(coherence, (0.0,), (1.0,)) == pytest.approx((0.5, -1 / 3), rel=1e-9)

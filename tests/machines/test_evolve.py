@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 import qutip
@@ -87,3 +88,12 @@ def test_an_unresolved_drive_is_reported():
     assert not machines.evolve(
         [driven(3.0, wave=1.0, omega=1e7)], TIMES + 1, START, max_steps=1024
     ).converged.any()
+
+
+def test_a_phase_that_was_lost_in_an_earlier_stroke_is_reported():
+    strokes = [held(duration, gap=gap, rates=(0, 0)) for duration, gap in [(1, 1e10), (1e8, 0), (1, 1)]]
+    assert set(machines.evolve(strokes, 1 + TIMES, START).status.text) == {"too stiff"}
+
+
+def test_no_times():
+    assert jax.eval_shape(lambda: machines.evolve([driven(1.0)], [], START)).states.shape == (0, 2, 2)

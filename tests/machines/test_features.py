@@ -64,20 +64,47 @@ def test_random_pulses_against_central_differences(kind):
         assert np.asarray(gradient) == pytest.approx(expected, rel=1e-5, abs=1e-8)
 
 
-def test_a_jump_that_cannot_be_followed_is_nan_and_named():
-    def windowed(slope):
-        """The gap leaves the band of its bath at t = 0.5 / slope."""
-        bath = Bath("hot", 1.0, SIGMA_X, lambda omega: jnp.where(omega < 1.5, 1.0, 0.1))
-        return power(Stroke(1.0, lambda t: (1 + slope * t) * NUMBER, [bath]))
+def test_a_gap_that_sweeps_over_a_step_in_its_rate():
+    def windowed(edge):
+        bath = Bath("hot", 1.0, SIGMA_X, lambda omega: jnp.where(omega < edge, 1.0, 0.1))
+        return Stroke(1.0, lambda t: (1 + t) * NUMBER, [bath])
 
-    slope = jit_quick(jax.jacfwd(windowed))
+    def excited(edge):
+        """From the ground state, by dp/dt = rate (f − p)."""
+        switch = edge - 1
+        first = quad(lambda t: math.exp(t - switch) / (1 + math.exp(1 + t)), 0, switch)[0]
+        second = quad(lambda t: 0.1 * math.exp(0.1 * (t - 1)) / (1 + math.exp(1 + t)), switch, 1)[0]
+        return first * math.exp(0.1 * (switch - 1)) + second
+
+    def slope(edge):
+        return machines.evolve(windowed(edge), 1.0, [1, 0], tolerance=1e-3, max_steps=1024).populations[1]
+
+    assert jax.jacfwd(slope)(1.37) == pytest.approx((excited(1.37001) - excited(1.36999)) / 2e-5, rel=1e-7)
+
+
+def test_a_jump_that_cannot_be_followed_is_nan_and_named():
+    def nearest(times):
+        gaps = np.array([2.0, 1.0])
+        return power(Stroke(1.0, lambda t: jnp.asarray(gaps)[abs(times - t).argmin()] * NUMBER, [HOT]))
+
     with pytest.warns(RuntimeWarning, match="jumps at t = 0.625 "):
-        assert np.isnan(slope(0.8))
-    assert np.isfinite(slope(0.4))
+        assert np.isnan(jax.jacfwd(nearest)(np.array([0.5, 0.75]))).all()
+
+
+def test_unlike_ramps_keep_their_order():
+    def ramps(library):
+        up, down = (lambda t: t * SIGMA_X + NUMBER), (lambda t: library.sin(t) * NUMBER + SIGMA_X)
+        return [Stroke(1.0, ramp, [HOT]) for ramp in (up, down, up)]
+
+    state, heat = reference.trajectory(ramps(np), 2.5, np.diag([1.0, 0]))
+    run = machines.evolve(ramps(jnp), 2.5, [1, 0])
+    np.testing.assert_allclose(run.states, state, rtol=0, atol=1e-9)
+    assert run.heat == pytest.approx(heat, abs=1e-9)
 
 
 def gaussian(t, center, width, library=jnp):
-    return library.exp(-(((t - center) / width) ** 2) / 2) / (width * math.sqrt(2 * math.pi))
+    x = (t - center) / width
+    return library.exp(-x * x / 2) / (width * math.sqrt(2 * math.pi))
 
 
 def flipped(times, duration=math.inf, center=20.0, width=1.0, wave=0.0):

@@ -130,7 +130,7 @@ _with_joined_levels.defjvp(_with_joined_levels_jvp, symbolic_zeros=True)
 
 @jax.custom_jvp
 def _first_order_only(seen: Eigenbasis) -> Scalar:
-    """Zero. It makes a second derivative NaN where δ is not zero, since that would need terms in δ²."""
+    """Zero. In forward mode it makes a second derivative NaN if δ is not, since that needs terms in δ²."""
     return seen.energies[0].clip(0, 0)  # batched under vmap, as its derivative is
 
 

@@ -52,7 +52,8 @@ def limit_cycle(
         noise: Whether to find the variances too.
         tolerance: The error that `converged` allows, relative to the largest current or variance. The default
             is 1e-9, or 1e-8 if a stroke depends on time, and 1e-3 in float32. A larger one takes fewer steps.
-        max_steps: The most time steps in one stroke. The default is 131,072 for two levels, 32,768 up to
+        max_steps: The most time steps in one stroke, rounded up to a panel of up to 32. Derivatives may take
+            twice as many. The default is 131,072 for two levels, 32,768 up to
             five, and 8,192 beyond.
         varying_temperatures: Allow a bath's temperature to differ between strokes. `betas` has the first.
 
@@ -83,9 +84,9 @@ class _Attempt(NamedTuple):
 
     Attributes:
         propagators: Of the strokes.
-        cumulants: From their first version.
+        cumulants: From all the time steps.
         rounding: Its bounds on those.
-        truncation: The difference from the second version.
+        truncation: Their difference from those of half as many steps.
     """
 
     propagators: Propagators
@@ -120,9 +121,10 @@ class LimitCycle(LongRun):
         magnitude, density = counting.parts(propagators.magnitude), space.density_matrix(cumulants.state)
         solution = judged(density, cumulants, rounding, magnitude, propagators.scales, space.trace, tolerance)
         # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
-        is_lost = jnp.isnan(propagators.changes[0, :, : len(space.trace)]).any()
+        is_lost = jnp.isnan(counting.parts(propagators.changes[0]).matrix).any()
+        needs_steps = False if machine.constant else _excess(found, tolerance) > 1
         faults = solution.faults._replace(
-            not_resolved=~propagators.resolved.all(),
+            not_resolved=~propagators.resolved.all() | (solution.faults.too_stiff & needs_steps),
             not_unique=solution.faults.not_unique & ~is_lost,
             too_stiff=solution.faults.too_stiff | is_lost,
         )
@@ -155,7 +157,8 @@ def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
         found = attempt(local)
         excess, local_error = _excess(found, accuracy.tolerance), found.propagators.local_error
         retry: Flag = found.propagators.resolved.all() & (excess > 1) & (local_error > 0)
-        # The result's error is proportional to the local one. Aim at a quarter of what is allowed.
+        # The result's error is proportional to the local one. Aim at a quarter of what is allowed, and
+        # at most eight digits lower: a larger excess comes from a current near zero, and says little.
         tighter = jnp.minimum(local, local_error) / (4 * jnp.minimum(excess, 1e8))
         return jnp.where(retry, left - 1, 0), tighter, found
 

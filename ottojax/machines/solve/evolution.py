@@ -1,7 +1,8 @@
 """A machine's state and heat against time.
 
-Each time is reached on its own: by whole cycles, then by whole strokes, then by a part of its own stroke.
-It is also judged on its own, so that asking for one more time changes no other.
+Each time is reached on its own: by whole cycles, then by whole strokes, then by a part of its own stroke. It
+is also judged on its own, so that asking for one more time changes no other. Only `secular_ratio` is that of
+all the time that was followed.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_state
-from ottojax.machines.steps.base import Path, PerTime, Rows, applied, at_times
+from ottojax.machines.steps.base import Path, PerTime, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 from ottojax.machines.trajectories import Evolution
@@ -191,36 +192,35 @@ def _path(
     rows = jnp.broadcast_to(rows, (accuracy.versions, len(timing.cycles), len(rows)))
     rows = matrices.repeat(counting.square(whole), timing.cycles, rows)
 
-    def passed(rows: Rows, item: tuple[Array, Packed]) -> tuple[Rows, None]:
-        position, changes = item
-        return at_times(position < timing.stroke, applied(changes, rows), rows), None
+    def passed(path: Path, item: tuple[Array, Packed, Packed]) -> tuple[Path, None]:
+        position, changes, magnitude = item
+        is_before = position < timing.stroke
+        path = path._replace(rows=at_times(is_before, applied(changes, path.rows), path.rows))
+        return path.worn(magnitude, is_before.astype(rows.dtype)), None
 
-    rows, _ = jax.lax.scan(passed, rows, (jnp.arange(len(strokes)), strokes))
     zeros = jnp.zeros_like(timing.cycles)
     # A time needs the strokes before its own to be resolved, and after a whole cycle all of them.
     first_unresolved = jnp.where(propagators.resolved, len(strokes), jnp.arange(len(strokes))).min()
     resolved = jnp.where(timing.cycles > 0, len(strokes), timing.stroke) <= first_unresolved
-    path = Path(rows, zeros, zeros, resolved)
+    each = jnp.arange(len(strokes)), strokes, propagators.magnitudes
+    path, _ = jax.lax.scan(passed, Path(rows, zeros, zeros, resolved), each)
     return cycle.advanced(space, accuracy, propagators.meshes, path, timing.elapsed, timing.stroke), whole[0]
 
 
 def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
     propagators, size = cycle.propagators(space, accuracy), len(space.trace)
-    path, whole = _path(cycle, propagators, _timing(cycle.durations, times), start, space, accuracy)
+    timing = _timing(cycle.durations, times)
+    path, whole = _path(cycle, propagators, timing, start, space, accuracy)
     rows = path.rows[0]
-    path, whole, times, durations = jax.lax.stop_gradient((path, whole, times, cycle.durations))
+    path, whole = jax.lax.stop_gradient((path, whole))
     magnitude, (fine, coarse) = propagators.magnitude, (path.rows[0], path.rows[-1])
 
-    # How many times the strokes that end have been passed. Errors of the decays pile up in the heat for ever.
-    # Those of the phases pile up only until they are forgotten, which the condition number measures.
-    ending = jnp.where(jnp.isinf(durations), 0, durations).sum()
-    passes = jnp.where(
-        ending > 0, jnp.minimum(times, jnp.where(jnp.isinf(durations).any(), ending, times)) / ending, 0
-    )
-    decays = jnp.diagonal(magnitude).max() * passes
-    phases = product(abs(fine[:, :size]), magnitude[:size].T).max(axis=1) * passes
+    # Over whole cycles, errors of the decays pile up in the heat for ever. Those of the phases pile up only
+    # until they are forgotten, which the condition number measures.
+    decays = jnp.diagonal(magnitude).max() * timing.cycles
+    phases = product(abs(fine[:, :size]), magnitude[:size].T).max(axis=1) * timing.cycles
     memory = condition_number(response(whole[:size], space.trace), magnitude[:size])
-    rounding = jnp.fmax(path.rounding, jnp.maximum(decays, jnp.fmin(phases, memory)))
+    rounding = path.rounding + jnp.where(timing.cycles > 0, jnp.maximum(decays, jnp.fmin(phases, memory)), 0)
 
     # The net heat may be zero, so its error is held against a thousandth of the gross heat too.
     difference = abs(fine - coarse)

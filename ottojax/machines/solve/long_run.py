@@ -22,7 +22,8 @@ from ottojax.machines.spaces.rounding import ROUNDINGS, Rounding
 from ottojax.status import Status
 
 # A mode that never decays gets a rate of about ε times the fastest from rounding, so that ε times the
-# condition number comes out near 1. The margin allows for the errors of many entries adding up.
+# condition number comes out near 1. The margin of 50 allows for the errors of the n² entries of a row adding
+# up at random, as n, at the largest sizes.
 SINGULAR = 0.02
 
 
@@ -43,7 +44,8 @@ class Solution(NamedTuple):
         mean: Of each account.
         variance: Of each account, or None.
         error: A bound on that of each mean.
-        gross: The largest mean, or variance if that is less, if no jumps cancelled.
+        gross: To detect underflow: the largest account's Σ |h| |ρ|, which is its mean if no jumps cancel.
+            With noise, the same for the variance if that is less.
         scales: Of the equation.
         faults: As far as the solver can see them.
     """
@@ -77,7 +79,7 @@ class LongRun(AbstractSolver[Flows]):
         count, (betas, is_consistent) = machine.accounts, machine.temperatures()
         # More accounts follow the named ones. With varying temperatures: the entropy, in units of the largest
         # β so that it is a heat like the others, and the heat at zero temperature. With noise: the work.
-        beta_unit = jax.lax.stop_gradient(_finite(betas).max(initial=0))
+        beta_unit = jax.lax.stop_gradient(_finite(machine.betas).max(initial=0))
         beta_unit = jnp.where(beta_unit > 0, beta_unit, 1)
         extra = [lambda beta: _finite(beta) / beta_unit, jnp.isinf] if self.varying_temperatures else []
         extra += [jnp.ones_like] if self.noise else []
@@ -105,7 +107,7 @@ class LongRun(AbstractSolver[Flows]):
                 "not resolved": faults.not_resolved,
                 "not unique": faults.not_unique,
                 "overflow": _overflows(found, self.noise) | jnp.isinf(mean).any(),
-                "underflow": _underflows(found, betas, period, tolerance, self.noise),
+                "underflow": _underflows(found, machine.betas, period, tolerance, self.noise),
                 "too stiff": faults.too_stiff,
             }
         )
@@ -139,13 +141,14 @@ def judged(
     eps = ROUNDINGS * np.finfo(state.dtype).eps
     is_unique = (eps + scales.mixing**2) * rounding.condition <= SINGULAR
 
-    # A current that is zero within its error has no digits of its own, and is held against the machine's.
+    # A current that is zero within its error has no digits of its own, and is held against `_weakest_flow`.
     error, largest = errors.mean.max(initial=0), abs(mean).max(initial=0)
     is_accurate = error <= tolerance * jnp.where(largest <= error, _weakest_flow(magnitude, trace), largest)
     is_accurate &= (errors.state.max() <= tolerance) & (scales.mixing <= tolerance)
     gross = (magnitude.heat * abs(state)).sum(axis=1).max(initial=0)
     if variance is not None and errors.variance is not None and magnitude.square is not None:
         error, largest = errors.variance.max(), abs(variance).max()
+        # Where nothing flows and the variance is zero within its error too, it has no digits to lose.
         is_idle = (largest <= error) & (abs(mean) <= errors.mean).all()
         is_accurate &= (error <= tolerance * largest) | is_idle
         gross = jnp.minimum(gross, (magnitude.square * abs(state)).sum(axis=1).max())
@@ -160,16 +163,17 @@ def _weakest_flow(magnitude: Parts, trace: Bool[np.ndarray, " coordinates"]) -> 
     weakest = jnp.where(baths > 0, baths, jnp.inf).min(initial=jnp.inf)
     if trace.all():  # populations alone have no drive, and XLA would take long to fold that over a grid
         return weakest
-    # A drive turns populations into coherences. Its share of the fastest decay is its share of the heat.
+    # A drive Ω turns populations into coherences of Ω/Γ, with Γ the fastest decay. The machine's heat is
+    # measured on that scale, Ω/Γ times what the strongest bath could carry.
     decay = jnp.diagonal(magnitude.matrix).max()
     drive = jnp.where(trace[None, :] & ~trace[:, None], magnitude.matrix, 0).max() / jnp.where(
         decay > 0, decay, 1
     )
-    is_real = drive > 64 * np.finfo(drive.dtype).eps  # and not the rounding of a change of basis
+    is_real = drive > 64 * np.finfo(drive.dtype).eps  # a change of basis leaves a few ε, and sums add to it
     return jnp.minimum(weakest, jnp.where(is_real, drive * baths.max(initial=0), jnp.inf))
 
 
-def _underflows(found: Solution, betas: PerAccount, period: Scalar, tolerance: Scalar, noise: bool) -> Flag:
+def _underflows(found: Solution, betas: Array, period: Scalar, tolerance: Scalar, noise: bool) -> Flag:
     """Whether the flows are lost because they are too small.
 
     A product below the smallest normal float becomes zero, so a sum of such terms needs to be larger by
@@ -181,10 +185,11 @@ def _underflows(found: Solution, betas: PerAccount, period: Scalar, tolerance: S
     # Heat is a rate times a quantum in the generator, and is multiplied by a time in a cycle.
     shortest = jnp.minimum(period, 1)
     by_units = (flow * shortest < floor) | (noise & (flow * shortest * quantum < floor))
+    # A state may be a product of several Boltzmann factors, so a quarter of the exponent may do.
     by_cold = (betas != betas[:1]).any() & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
     # A population that has become zero would have carried up to the largest flow.
     lost = floor * jnp.maximum(1, flow * jnp.maximum(1, quantum if noise else 1))
-    return (quantum > 0) & (by_units | by_cold & (found.gross / jnp.maximum(period, 1) < lost))
+    return (quantum > 0) & (by_units | (by_cold & (found.gross / jnp.maximum(period, 1) < lost)))
 
 
 def _overflows(found: Solution, noise: bool) -> Flag:

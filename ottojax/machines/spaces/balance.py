@@ -45,7 +45,7 @@ class Balance(NamedTuple):
     Attributes:
         cumulants: With derivatives.
         state_slope: ρ′ for each account, or None without noise.
-        response: R, which gives the z with Xz = y and no trace as Ry. It has no derivatives.
+        response: R. For a y with no trace, z = Ry solves Xz = y with Tr z = 0. It has no derivatives.
     """
 
     cumulants: Cumulants

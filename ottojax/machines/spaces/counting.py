@@ -1,12 +1,14 @@
 r"""Generators and propagators that also count heat, each packed into one real matrix.
 
-Weight every jump of an account by $e^{\chi\omega}$, with $\omega$ the heat that it draws. A generator, or a
-propagator minus 1, is then $X + \chi X' + \chi^2 X''/2$. The mean heat needs only $X$ and the trace of $X'$.
-Its variance also needs $X'$ and the trace of $X''$. These are stacked by rows. The series of a product is
+An account is a weighted sum of the baths' heats: one name's, or all of them for the work. Weight every jump
+by $e^{\chi\omega}$, with $\omega$ what it adds to the account. A generator, or a propagator minus 1, is then
+$X + \chi X' + \chi^2 X''/2$. The mean heat needs only $X$ and the trace of $X'$. Its variance also needs $X'$
+and the trace of $X''$. These are stacked by rows. The series of a product is
 
 $$(XY)' = X'Y + XY', \qquad (XY)'' = X''Y + 2X'Y' + XY'',$$
 
-and under the trace a term that begins with $X$ drops out, since $X$ conserves probability.
+and under the trace a term that begins with $X$ drops out,
+since $\mathrm{Tr}\,X\rho = 0$ for every $\rho$.
 """
 
 from typing import NamedTuple

@@ -1,13 +1,14 @@
 r"""Bounds on the rounding errors of `balance`, in its notation.
 
 They are of first order and go entry by entry, so that a current of 1e-30 at a low temperature is not doubted
-for being small. Each entry of $X$ is taken to be off by $\varepsilon M$, where the magnitude $M$ is $|X|$ for
-a generator, and the integral of that over the cycle for a propagator. The computed state then solves
-$X\rho = e$ in place of $X\rho = 0$, with
+for being small. Each entry of $X$ is taken to be off by $\varepsilon M$. Here $\varepsilon$ is `ROUNDINGS`
+times the spacing of floats, and the magnitude $M$ is $|X|$ for a generator, and the integral of that over the
+cycle for a propagator. The computed state then solves $X\rho = e$ in place of $X\rho = 0$, with
 
 $$|e| \le \varepsilon M |\rho| + |X\rho|,$$
 
-and is off by $Re$. Any $g \cdot \rho$ is therefore off by at most $|gR| \cdot |e|$.
+and is off by $Re$. Any $g \cdot \rho$ is therefore off by at most $|gR| \cdot |e|$. For a cycle, every entry
+of $e$ is taken as large as the largest, which is an estimate and no proof.
 """
 
 from typing import NamedTuple
@@ -60,36 +61,37 @@ def rounding_errors(
         bound = eps * apply(magnitude.matrix, size)
         return bound if strokes is None else jnp.broadcast_to(bound.max(axis=-1, keepdims=True), bound.shape)
 
-    in_equations = entry_errors(state_size) + abs(apply(parts.matrix, state))
-    in_state = apply(abs(response), in_equations)
+    equation_error = entry_errors(state_size) + abs(apply(parts.matrix, state))
+    state_error = apply(abs(response), equation_error)
     # The mean is h · ρ with h = Tr X′. It has the error of ρ, and that of h itself.
     heat_response = product(parts.heat, response)
-    in_heat_row = eps * apply(magnitude.heat, state_size)
-    in_mean = apply(abs(heat_response), in_equations) + in_heat_row
+    heat_row_error = eps * apply(magnitude.heat, state_size)
+    mean_error = apply(abs(heat_response), equation_error) + heat_row_error
     condition = condition_number(response, magnitude.matrix)
     if state_slope is None or parts.square is None or parts.tilted is None:
-        return Rounding(Cumulants(in_state, in_mean, None), condition)
+        return Rounding(Cumulants(state_error, mean_error, None), condition)
 
     # The variance is s · ρ + 2 hR[(h · ρ)ρ − X′ρ], with s = Tr X″. First, what it inherits from ρ.
     if strokes is None:
         # That largely cancels between the terms, so their gradient in ρ is added up with its signs.
         through_mean = apply(heat_response, state)[:, None] * parts.heat + mean[:, None] * heat_response
         gradient = parts.square + 2 * (through_mean - apply(parts.tilted.mT, heat_response))
-        in_variance = apply(abs(product(gradient, response)), in_equations)
-        in_factors, in_mean_factor = eps * state_size, in_heat_row
+        variance_error = apply(abs(product(gradient, response)), equation_error)
+        state_factor_error, mean_factor_error = eps * state_size, heat_row_error
     else:
         # In a cycle the errors of ρ and of the mean go into each term below, and into the mean's square.
-        in_variance = 2 * abs(mean) * in_mean
-        in_factors, in_mean_factor = in_state + eps * state_size, in_mean
+        variance_error = 2 * abs(mean) * mean_error
+        state_factor_error, mean_factor_error = state_error + eps * state_size, mean_error
+    # X′ and X″ are off by ε of their own size, which the ε|ρ| in that error of ρ stands for.
     # Then the equation for ρ′: the errors of X on its left, and of (λ′ − X′)ρ on its right.
-    in_source = apply(abs(parts.tilted), in_factors) + abs(mean)[:, None] * in_factors
-    in_source += in_mean_factor[:, None] * state_size
-    in_slope_equations = entry_errors(abs(state_slope)) + in_source
-    in_variance += 2 * (abs(heat_response) * in_slope_equations).sum(axis=1)
+    source_error = apply(abs(parts.tilted), state_factor_error) + abs(mean)[:, None] * state_factor_error
+    source_error += mean_factor_error[:, None] * state_size
+    slope_equation_error = entry_errors(abs(state_slope)) + source_error
+    variance_error += 2 * (abs(heat_response) * slope_equation_error).sum(axis=1)
     # Last, the two products that make up the variance.
-    in_variance += 2 * eps * (magnitude.heat * abs(state_slope)).sum(axis=1)
-    in_variance += apply(abs(parts.square), in_factors)
-    return Rounding(Cumulants(in_state, in_mean, in_variance), condition)
+    variance_error += 2 * eps * (magnitude.heat * abs(state_slope)).sum(axis=1)
+    variance_error += apply(abs(parts.square), state_factor_error)
+    return Rounding(Cumulants(state_error, mean_error, variance_error), condition)
 
 
 def _largest_in_cycle(state: State, strokes: Packed) -> State:

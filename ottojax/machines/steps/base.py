@@ -23,7 +23,7 @@ class Propagator(NamedTuple):
 
     Attributes:
         changes: The propagator minus 1. There is one version of it, or two: from all the time steps, and from
-            half as many. Their difference estimates the error of the second, and so bounds that of the first.
+            half as many. For a smooth generator their difference is 63 times the error of the first.
         magnitude: The integral of the generator's magnitude, entry by entry, which sets the rounding errors.
         scales: The extremes of its equation.
         local_error: The largest in any time step, in the units of `Accuracy.tolerance`.
@@ -44,9 +44,9 @@ class Path(NamedTuple):
 
     Attributes:
         rows: The state and the heat.
-        rounding: The error of the state that its own step has added, in units of ε.
-        gross_heat: The most that the jumps of that step could have moved, if none cancelled.
-        resolved: Whether the time steps of that step met their tolerance.
+        rounding: The error of the state that the steps of its last cycle have added, in units of ε.
+        gross_heat: The most that the jumps of those steps could have moved, if none cancelled.
+        resolved: Whether the time steps so far met their tolerance.
     """
 
     rows: Rows

@@ -80,6 +80,8 @@ class Driven(AbstractStep):
     ) -> Path:
         """The times are taken in order. Each needs the whole panels since the last, and a part of one."""
         assert mesh is not None
+        if not elapsed.size:
+            return path
         here, unit, counting = member == 0, time_unit(self.stage.duration), space.counting
         places = jnp.where(here, elapsed / jnp.where(unit > 0, unit, 1), 0)
         order = jnp.argsort(jax.lax.stop_gradient(places))

@@ -15,11 +15,13 @@ from jaxtyping import Bool, Float, Int
 
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula
-from ottojax.compiler.switches import kinds_of_switches, switches
+from ottojax.compiler.reductions import below_diagonal
+from ottojax.compiler.switches import kinds_of_switches, switches, switches_at_each
 from ottojax.machines.assembly import Stage
 from ottojax.machines.baths.base import operator_at
+from ottojax.machines.baths.eigenbasis import diagonalised
 from ottojax.machines.shapes import Flag, Scalar
-from ottojax.machines.steps.mesh import hair, time_unit
+from ottojax.machines.steps.mesh import hair, margin, time_unit
 
 Signal = Callable[[Scalar], Float[Array, " entries"]]
 
@@ -47,6 +49,10 @@ def switches_at(stage: Stage, place: Scalar) -> Switches:
     """As seen from one place."""
     time = time_unit(stage.duration) * place
     found = [switch for x in stage.operators() if isinstance(x, Formula) for switch in switches(x, time)]
+    # A step in a rate is a jump in time too, when a gap sweeps over it.
+    for seen, function in stepped_rates(stage):
+        gaps = below_diagonal(diagonalised(operator_at(seen, time)).frequencies)
+        found += switches_at_each(function, gaps)
     none = jnp.zeros(0, place.dtype)
     return Switches(
         jnp.concatenate([none, *(switch.side.ravel() for switch in found)]),
@@ -56,8 +62,26 @@ def switches_at(stage: Stage, place: Scalar) -> Switches:
 
 
 def has_switches(stage: Stage) -> bool:
-    """Whether any operator of a stroke has one."""
-    return any(kinds_of_switches(x) for x in stage.operators() if isinstance(x, Formula))
+    """Whether a stroke has any."""
+    in_time = any(kinds_of_switches(x) for x in stage.operators() if isinstance(x, Formula))
+    return in_time or bool(stepped_rates(stage))
+
+
+def stepped_rates(stage: Stage) -> list[tuple[Formula, Formula]]:
+    """Each function of frequency that can jump, with the Hamiltonian that its bath sees, if that changes."""
+    found = []
+    for bath in (contact.bath for contact in stage.contacts):
+        seen = stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian
+        for function in (
+            getattr(bath, field) for field in bath.field_names() if field not in bath.operator_fields()
+        ):
+            if (
+                isinstance(seen, Formula)
+                and isinstance(function, Formula)
+                and any(kinds_of_switches(function))
+            ):
+                found.append((seen, function))
+    return found
 
 
 def entries_at(stage: Stage, place: Scalar) -> Float[Array, " entries"]:
@@ -122,7 +146,8 @@ def cause_of(
         cut: The edge.
         shifts: Gives a function's derivative along each number that is being differentiated.
     """
-    before, after = switches_at(stage, cut.before), switches_at(stage, cut.after)
+    before = switches_at(stage, cut.before - margin(cut.before))
+    after = switches_at(stage, cut.after + margin(cut.after))
     _, slopes = jax.jvp(lambda place: switches_at(stage, place).distances, (cut.after,), (cut.after,))
     # What is computed from a jump jumps too, and may flip another switch without passing through its zero.
     flips, little = cut.found & (before.sides != after.sides), np.finfo(slopes.dtype).eps ** 0.5

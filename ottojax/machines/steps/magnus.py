@@ -6,7 +6,7 @@ $c_2 = -[a_1, 2a_3 + c_1]/60$, the propagator is the exponential of
 
 $$a_1 + a_3/12 + [c_1 - 20a_1 - a_3,\; a_2 + c_2]/240.$$
 
-They are taken from Lobatto's four nodes. These include the ends of a step, so any jump is seen.
+They are taken from Lobatto's four nodes. These include the ends of a step, so no jump falls outside them.
 
 Diffrax's eighth-order Runge-Kutta method takes about twice as long on the same generator at the same
 accuracy, with or without a gradient (see the benchmark). It must evaluate the generator one time after
@@ -30,7 +30,7 @@ from ottojax.machines.equation import equation_at
 from ottojax.machines.shapes import Flag, Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
-from ottojax.machines.steps.mesh import hair, time_unit
+from ottojax.machines.steps.mesh import hair, margin, time_unit
 
 NODES = 0.5 + np.array([-0.5, -0.5 / math.sqrt(5), 0.5 / math.sqrt(5), 0.5])
 WEIGHTS = np.array([1, 5, 5, 1]) / 12
@@ -53,9 +53,13 @@ class Layout(NamedTuple):
     lengths: Float[np.ndarray, " steps"]
 
     def places(self, start: Scalar, end: Scalar) -> Float[Array, " nodes"]:
-        """Of the nodes. The outer two lie a hair inside, since H(t) may jump or be singular at an edge."""
+        """Of the nodes. The outer two lie just inside, since H(t) may jump or be singular at an edge."""
         inwards = (self.fractions == 0).astype(start.dtype) - (self.fractions == 1)
-        return start + (end - start) * self.fractions.astype(start.dtype) + hair(end) * inwards
+        return (
+            start
+            + (end - start) * self.fractions.astype(start.dtype)
+            + (hair(end) + margin(end - start)) * inwards
+        )
 
 
 class Panel(NamedTuple):
@@ -116,15 +120,15 @@ def _exponents(at_nodes: list[Packed], counting: Counting) -> Packed:
     c2 = counting.commutator(a1, 2 * a3 + c1) / -60
     exponents = stored(a1 + a3 / 12 + counting.commutator(c1 - 20 * a1 - a3, a2 + c2) / 240)
     # Commutators that outgrow the first term mean that the series has failed. NaN then rejects the panel,
-    # and spares the exponential its doublings.
+    # and spares the exponential its doublings. A step that meets any tolerance is far inside these limits.
     converges = norm(exponents) <= 4 * norm(a1) + 64
     return jnp.where(converges[:, None, None], exponents, jnp.nan)
 
 
 def _jumps(at_nodes: Float[Array, "nodes rows coordinates"]) -> Flag:
-    """Whether an entry makes nearly all its change between two neighbouring nodes.
+    """Whether an entry makes nine tenths of its change between two neighbouring nodes.
 
-    A smooth one spreads its change, and a single odd node makes two equal ones. Rounding noise can do
+    A smooth one spreads its change, and a single odd node makes two halves. Rounding noise can do
     anything, so the change must be more than half the digits of the entry's row.
     """
     changes = abs(jnp.diff(at_nodes, axis=0))

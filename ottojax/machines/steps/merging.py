@@ -30,7 +30,10 @@ def merged(machine: Machine) -> Machine:
     before = np.concatenate(
         [np.arange(starts[i], starts[i + 1]) for members in families.values() for i in members]
     )
-    return dataclasses.replace(machine, groups=groups, order=jnp.asarray(np.argsort(before))[machine.order])
+    order = jnp.asarray(np.argsort(before))[machine.order]
+    if len(groups) == 1:  # a lone group is in the order of the cycle
+        groups, order = jax.tree.map(lambda x: x[order], groups), jnp.arange(len(order))
+    return dataclasses.replace(machine, groups=groups, order=order)
 
 
 def _family(group: Stage) -> tuple[object, ...] | None:

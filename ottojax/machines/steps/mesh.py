@@ -98,6 +98,14 @@ def hair(place: Scalar) -> Scalar:
     return 4 * np.finfo(place.dtype).eps * place
 
 
+def margin(length: Scalar) -> Scalar:
+    """A wider one, for a jump that is computed from larger terms than the time, as in 1000 + t < x.
+
+    It is two thirds of the digits of a length. Moving a node by so much changes no result.
+    """
+    return np.finfo(length.dtype).eps ** (2 / 3) * length
+
+
 def next_width(width: Scalar, excess: Scalar) -> Scalar:
     """The width to try after a panel whose error was `excess` times what is allowed.
 

@@ -30,10 +30,10 @@ from ottojax.machines.steps.search import LEAST_SHARE, ends_of
 
 Shifts = Callable[[Callable[[Stage], Array]], Float[Array, "numbers ..."]]
 
-# A step of θ radians leaves about 2e-4 θ⁶ in a resonant derivative. At θ = 8 ε^(1/6) that is 50 ε.
+# A step of θ radians leaves about 2e-4 θ⁶ in a resonant derivative. At θ = 8 tol^(1/6) that is 50 tol.
 RADIANS = 8
 # The coarser of two quadratures has 64 times the error of the finer. It is 7e-7 θ⁶ for an oscillation,
-# so at 10 ε a drive gets about as many steps to a period as the machine's own oscillations do.
+# so at 10 tol a drive gets about as many steps to a period as the machine's own oscillations do.
 ALLOWANCE = 10
 
 
@@ -116,8 +116,8 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
 
 
 def _in_time(stage: Stage, moving: Stage) -> list[bool]:
-    """For each leaf, whether it is being differentiated and can change how an operator depends on time."""
-    relevant = {id(x) for operator in stage.operators() for x in jax.tree.leaves(operator)}
+    """For each leaf, whether it is being differentiated and can change how the stroke depends on time."""
+    relevant = set(map(id, jax.tree.leaves((stage.operators(), features.stepped_rates(stage)))))
     flags = zip(jax.tree.leaves(stage), jax.tree.leaves(moving), strict=True)
     return [leaf is stage.duration or (moves and id(leaf) in relevant) for leaf, moves in flags]
 
@@ -156,10 +156,10 @@ def _irregular(like: Array) -> np.ndarray:
 
 
 def _longest(stage: Stage, shifts: Shifts, mesh: Mesh, accuracy: Accuracy, place: Scalar) -> Scalar:
-    """The widest panel that follows the machine's oscillations near a place.
+    """The widest panel that follows the machine's oscillations, at their mean rate over the stroke.
 
-    If the budget cannot pay for that, and no derivative of H turns its eigenbasis, there is no limit: a gap
-    that changes in time is integrated exactly, however many turns it makes.
+    If the budget cannot pay for that, and no derivative of H turns its eigenbasis at this place, there is no
+    limit: a gap that changes in time is integrated exactly, however many turns it makes.
     """
     unit = time_unit(stage.duration)
     hamiltonian = operator_at(stage.hamiltonian, unit * place)

@@ -50,6 +50,7 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
         return jnp.where(endless, jnp.maximum(start, first_period), 1)
 
     if accuracy.horizon is not None:
+        # Where the count of time starts: one radian of H(0), or the unit of time if that is shorter.
         first_period = 1 / jnp.fmax(abs(operator_at(stage.hamiltonian, jnp.zeros((), dtype))).max(), 1)
         # At least 16 steps to each factor e in time. More would cost a large machine hundreds of panels.
         widest = jnp.where(endless, max(widest, 1 / 8), widest)
@@ -75,6 +76,7 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
 
         error = _local_error(new, space.counting) / jnp.maximum((end - start) / span, LEAST_SHARE)
         excess = jnp.where(jnp.isnan(error), jnp.inf, error / accuracy.tolerance)
+        # The nodes of a narrower panel could not be told apart. Near zero, take a millionth of the span.
         narrowest = width <= 8 * hair(jnp.maximum(start, span * 2.0**-20))
         is_finite = jnp.isfinite(new.magnitude).all()
         good = ((excess <= 1) | narrowest) & is_finite & ~skipped
@@ -135,6 +137,7 @@ def _joined(
     """The propagator with one more panel, if that is taken."""
     assert total.mesh is not None
     # A ramp may begin or end on a degeneracy, where the generator jumps over a stretch that weighs nothing.
+    # And only a narrow panel has closed in on a jump: in a wide one, a kink near its edge looks the same.
     jumps = taken & new.jumps & (end - start < 8 * magnus.NARROW * end)
     jumps &= (start > magnus.NARROW) & (abs(1 - end) > magnus.NARROW)
     mesh = total.mesh.extended(end, taken)._replace(
@@ -155,6 +158,7 @@ def _local_error(panel: magnus.Panel, counting: Counting) -> Scalar:
     """The difference of the two versions, less what rounding explains. Heat is in units of its quantum."""
     fine, coarse = panel.changes
     units = _units(counting, fine.shape[-1], panel.scales.quantum)
+    # Each version is off by about 2ε of the magnitude, and the commutators and products add as much.
     rounding = 8 * np.finfo(fine.dtype).eps * (panel.magnitude / units).max()
     return jnp.maximum((abs(fine - coarse) / units).max() - rounding, 0)
 

@@ -26,14 +26,19 @@ ATTEMPTS = 4  # at ever finer time steps; the second nearly always suffices
 
 
 class Propagators(NamedTuple):
-    """The fields of `Propagator` for a cycle: of each stroke in order, or summed up over all."""
+    """The fields of `Propagator` for a cycle: of each stroke in order, or the largest of all."""
 
     changes: Float[Array, "versions strokes rows coordinates"]
-    magnitude: Packed
+    magnitudes: Float[Array, "strokes rows coordinates"]
     scales: Scales
     local_error: Scalar
     resolved: Bool[Array, " strokes"]
     meshes: Meshes
+
+    @property
+    def magnitude(self) -> Packed:
+        """Of the whole cycle."""
+        return self.magnitudes.sum(axis=0)
 
 
 class Cycle(NamedTuple):
@@ -95,7 +100,7 @@ class Cycle(NamedTuple):
         scales = jax.tree.map(lambda *parts: jnp.concatenate(parts), *(stack.scales for stack in stacks))
         return Propagators(
             changes=in_order([stack.changes for stack in stacks], self.order).swapaxes(0, 1),
-            magnitude=jnp.concatenate([stack.magnitude for stack in stacks]).sum(axis=0),
+            magnitudes=in_order([stack.magnitude for stack in stacks], self.order),
             scales=scales.largest(),
             local_error=jnp.concatenate([stack.local_error for stack in stacks]).max(),
             resolved=in_order([stack.resolved for stack in stacks], self.order),

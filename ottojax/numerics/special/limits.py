@@ -36,7 +36,7 @@ class Limit(NamedTuple):
     """A limit at zero.
 
     Attributes:
-        value: Infinite if there is none.
+        value: Infinite if there is none, or if rounding hides it.
         points: Four arguments from which `extrapolated` gives it, for its derivatives in a parameter.
         is_smooth: Whether that is so. It is not for x^0.1, which is far from its limit at any float.
     """
@@ -60,14 +60,14 @@ def limit_at_zero(function: Callable[[Values], Values], unit: Float[Array, ""], 
         wanted: If false, the result may be infinite where the limit would take long to find.
     """
     # Most functions are sound at a tiny argument. A higher power of this one would underflow.
-    points = unit * (by_precision(unit, 1e-40, 1e-12) * _FOUR).astype(unit.dtype)
+    points = unit * (by_precision(unit, 1e-60, 1e-12) * _FOUR).astype(unit.dtype)
     values, powers = _with_exponents(function, points, unit)
     power, sound = powers.min(), _agree(values, powers).all()
     level = sound & (
         abs(powers[0]) <= _precision(unit) / 100
     )  # p is about the error of taking f for its limit
     falling = sound & (power > _LEAST_POWER)
-    quick = Limit(jnp.where(level, values[0], jnp.where(falling, 0, jnp.inf)), points, level | (power > 0.9))
+    quick = Limit(jnp.where(level, values[0], jnp.where(falling, 0, jnp.inf)), points, level | (power > 0.3))
 
     def searched() -> Limit:
         return jax.tree.map(lambda a, b: jnp.where(level | falling, a, b), quick, _on_ladder(function, unit))
@@ -85,7 +85,8 @@ def _on_ladder(function: Callable[[Values], Values], unit: Float[Array, ""]) -> 
     height, power = values[lowest + 2], powers[lowest + np.arange(4)].min()  # where the noise is least
 
     # Higher up there is less noise and more truncation. Neighbouring estimates agree best in between.
-    # Noise goes as 1/x and truncation as x⁴, so each nearby difference bounds the error of an estimate.
+    # Noise goes as 1/x and truncation as x⁴, so the differences three, two and one rung below an
+    # estimate bound its error when divided by e², e and 1, and the one above when divided by e⁴.
     estimates = extrapolated(jnp.stack([values[k : len(values) - 3 + k] for k in range(4)], axis=-1))
     steps = abs(jnp.diff(estimates))
     around = jnp.pad(steps, (3, 1), "edge")
@@ -101,15 +102,21 @@ def _on_ladder(function: Callable[[Values], Values], unit: Float[Array, ""]) -> 
 
     # It may be exactly zero below some point. That is noise if it has a slope there, or if the lowest
     # value that is not zero is unsound and yet near the height from which it fell.
-    first = (values != 0).argmax()
+    first, is_finite = (values != 0).argmax(), jnp.isfinite(values)
     fell_from_noise = sound.any() & (first < lowest) & (values[first] > _LEAST_POWER * height)
     vanishes = (values[0] == 0) & ~jnp.isinf(powers[0]) & ~fell_from_noise
-    falling = vanishes | sound.any() & (power > _LEAST_POWER)
+    # A function of zero strength is 0 × ∞ where its formula fails. That is at x near ε, and a cubic is at
+    # its best where ε/x is x⁴.
+    is_off = is_finite.any() & (jnp.where(is_finite, values, 0) == 0).all()
+    past_noise = points[is_finite.argmax()] * np.finfo(unit.dtype).eps ** -0.8
+
+    falling = vanishes | is_off | sound.any() & (power > _LEAST_POWER)
     value = jnp.where(falling, 0, jnp.where(level, estimates[best], jnp.inf))
-    start = jnp.where(vanishes, points[0], points[jnp.where(falling, lowest, best)])
-    return Limit(
-        value, start * _FOUR.astype(unit.dtype), jnp.where(falling, ~vanishes & (power > 0.9), level)
+    start = jnp.where(
+        vanishes, points[0], jnp.where(is_off, past_noise, points[jnp.where(falling, lowest, best)])
     )
+    is_smooth = vanishes | is_off | jnp.where(falling, power > 0.9, level)
+    return Limit(value, start * _FOUR.astype(unit.dtype), is_smooth)
 
 
 def _with_exponents(

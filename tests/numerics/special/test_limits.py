@@ -25,6 +25,7 @@ CASES = [
     (lambda x: jnp.exp(-1 / x), 0),
     (lambda x: jnp.where(x > 1, jnp.ones_like(x), 0), 0),
     (lambda x: 0 * x, 0),
+    (lambda x: 0 * x / (jnp.exp(x) - 1), 0),
     (lambda x: 1 / (jnp.exp(x) - 1), math.inf),
     (lambda x: jnp.sqrt(x) * (1 + 2 / (jnp.exp(x) - 1)), math.inf),
     (lambda x: 1 / jnp.tanh(x), math.inf),
