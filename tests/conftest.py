@@ -17,6 +17,28 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# Compiling is nearly all of the tests' time. These run the code that users get, and the others run it
+# unoptimised. A search is mostly running, and the options have tests of their own.
+OPTIMISED = ("engines", "control", "test_docs", "figures.test_cycles", "compiler.test_options")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation(request):
+    from jax._src import compiler
+
+    from ottojax.compiler import options
+
+    quick, original = options.known(options.QUICK), compiler.get_compile_options
+
+    def with_quick(*args, env_options_overrides=None, **named):
+        return original(*args, env_options_overrides=(env_options_overrides or {}) | quick, **named)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.module.__name__.removeprefix("tests.").startswith(OPTIMISED):
+            patch.setattr(compiler, "get_compile_options", with_quick)
+        yield
+
+
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Run the command line in this process. Returns the status, standard output and standard error."""

@@ -16,8 +16,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from ottojax.compiler.options import jit_long, jit_quick, jit_wide, many_loops  # noqa: F401
-
 Arrays = TypeVar("Arrays")  # a pytree of them
 Number = TypeVar("Number")
 

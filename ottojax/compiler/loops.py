@@ -150,7 +150,23 @@ class _Loop(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _looped(loop: _Loop, count: Array, captured: Arrays, state: Arrays) -> Arrays:
-    return lax.fori_loop(jnp.zeros_like(count), count, lambda i, x: loop.step(captured, i, [], x), state)
+    last = lax.fori_loop(jnp.zeros_like(count), count, lambda i, x: loop.step(captured, i, [], x), state)
+    return _batched_with(last, [*captured, *state])
+
+
+@custom_vmap
+def _batched_with(results: Arrays, arguments: Arrays) -> Arrays:
+    """Under `vmap`, JAX needs a value to be batched wherever its derivative is, as all those below are."""
+    return results
+
+
+@_batched_with.def_vmap
+def _(size: int, batched: list[list[bool]], results: Arrays, arguments: Arrays) -> tuple[Arrays, list[bool]]:
+    stacks = [
+        x if is_batched else lax.broadcast(x, (size,))
+        for x, is_batched in zip(results, batched[0], strict=True)
+    ]
+    return _batched_with(stacks, arguments), [True] * len(results)
 
 
 def _looped_jvp(

@@ -3,9 +3,12 @@
 XLA drops options without notice and refuses those that it does not know, so each is tried before it is used.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Generic, TypeVar
 
 import jax
 
@@ -54,32 +57,59 @@ def is_staged() -> bool:
     return is_traced(_probe(False))
 
 
-def jit_with(
-    options: Options,
-    function: Callable[..., Result],
-    static_argnums: int | Sequence[int] | None = None,
-    static_argnames: str | Sequence[str] | None = None,
-) -> Callable[..., Result]:
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes a million objects that stay alive, and searching them for garbage adds a tenth."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class Tuned(Generic[Result]):
     """`jax.jit` with those of the options that are known. Only the outermost `jit` may set any."""
-    jit = functools.partial(jax.jit, function, static_argnums=static_argnums, static_argnames=static_argnames)
-    plain = jit()
-    tuned = functools.cache(lambda: jit(compiler_options=known(options)))
 
-    def call(*arguments: object) -> Result:
-        nested = is_traced(arguments) or is_staged()
-        return (plain if nested else tuned())(*arguments)
+    def __init__(
+        self,
+        options: Options,
+        function: Callable[..., Result],
+        static_argnums: int | Sequence[int] | None = None,
+        static_argnames: str | Sequence[str] | None = None,
+    ) -> None:
+        self._options = options
+        self._jit = functools.partial(
+            jax.jit, function, static_argnums=static_argnums, static_argnames=static_argnames
+        )
+        self._nested = self._jit()
 
-    return call
+    @functools.cached_property
+    def outermost(self) -> jax.stages.Wrapped:
+        """With the options."""
+        return self._jit(compiler_options=known(self._options))
 
+    def __call__(self, *arguments: object) -> Result:
+        is_nested = is_traced(arguments) or is_staged()
+        return (self._nested if is_nested else self.outermost)(*arguments)
 
-def many_loops() -> Options:
-    """The options of `jit_long`, for a program that is lowered and compiled by hand."""
-    return known(OLDER_GENERATOR)
+    @contextlib.contextmanager
+    def compiling(self, *arguments: object) -> Iterator[jax.stages.Lowered]:
+        """Compile for a later call with such arguments, in another thread, while this one goes on."""
+        with without_collection():
+            lowered = self.outermost.lower(*arguments)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lowered.compile)  # if that fails, so will the call
+            yield lowered
 
 
 # For a few long loops over a grid.
-jit_wide = functools.partial(jit_with, WIDE)
+jit_wide = functools.partial(Tuned, WIDE)
 # For a program of hundreds of small loops.
-jit_long = functools.partial(jit_with, OLDER_GENERATOR)
+jit_long = functools.partial(Tuned, OLDER_GENERATOR)
+# The same for one that is run by several threads, on batches too small to share among them.
+jit_threaded = functools.partial(Tuned, FEWER_PASSES | OLDER_GENERATOR)
 # For a handful of points, where compiling takes all the time.
-jit_quick = functools.partial(jit_with, UNOPTIMISED | FEWER_PASSES | OLDER_GENERATOR)
+QUICK = UNOPTIMISED | FEWER_PASSES | OLDER_GENERATOR
+jit_quick = functools.partial(Tuned, QUICK)

@@ -5,11 +5,9 @@ So a derivative that is taken outside any `jit` is split here into two programs 
 value with what its derivative needs, and the linear map or its transpose.
 """
 
-import contextlib
 import dataclasses
 import functools
-import gc
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import compress
 from typing import TypeVar
 
@@ -23,7 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.options import is_staged, jit_quick
+from ottojax.compiler.options import is_staged, jit_quick, without_collection
 from ottojax.compiler.tracing import is_traced
 
 Result = TypeVar("Result")
@@ -35,26 +33,14 @@ def known_value(x: object) -> np.ndarray | None:
     return None if value is None else np.asarray(value)
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes a million objects that stay alive, and searching them for garbage adds a tenth."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 def jit_small(function: Callable[..., Result]) -> Callable[..., Result]:
     """For a function of one static argument and then pytrees. Under `jit` or `vmap` it is the plain `jit`."""
     compiled = jit_quick(function, static_argnums=0)
 
-    @_without_collection()
+    @without_collection()
     def call(static: Hashable, *arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        if not is_traced(leaves) or is_staged() or any(known_value(x) is None for x in leaves):
+        if not is_traced(leaves) or any(known_value(x) is None for x in leaves) or is_staged():
             return compiled(static, *arguments)
         return _differentiable(_Call(compiled, static, structure), *leaves)
 
@@ -150,7 +136,7 @@ def _applied(*changes: Array, map: _Map) -> list[Array]:
     return _forward(map.linear, *changes)
 
 
-@_without_collection()
+@without_collection()
 def _transposed(cotangents: Sequence[Array], *_: Array, map: _Map) -> tuple[Array, ...]:
     used = tuple(not isinstance(x, ad.Zero) for x in cotangents)
     return _backward(map.arguments, used, map.linear, *compress(cotangents, used))

@@ -1,5 +1,6 @@
 """Gradient ascent with optax's Adam, from many starts side by side. It is all that a search compiles."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Executor
@@ -13,7 +14,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, Int
 
 from ottojax.compiler.batches import over_batches
-from ottojax.compiler.options import jit_long
+from ottojax.compiler.options import Tuned, jit_threaded
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.goal import Goal, Outputs
 from ottojax.control.space import Columns, Cycle, Cycles, Space, step_units
@@ -119,6 +120,13 @@ class Ascent:
 
         return over_batches(one_batch, starts, self._batch, on_host=self._map)
 
+    def compiling(self, goal: Goal) -> contextlib.AbstractContextManager[object]:
+        """Within this, the program compiles in another thread. Any goal of the problem will do."""
+        cycles = np.zeros((self._batch, self.space.steps, len(self.space.low)))
+        return self._program.compiling(
+            self._numbers, Starts.at(cycles, self.space, goal), np.int32(1), np.float64(1)
+        )
+
     def evaluate(self, starts: Starts, tolerance: float) -> Reached:
         """The outputs and gradients where the starts are."""
         return self.run(starts, 1, tolerance)
@@ -133,14 +141,14 @@ class Ascent:
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _program(structure: jax.tree_util.PyTreeDef, shape: Hashable) -> Callable[..., Reached]:
+def _program(structure: jax.tree_util.PyTreeDef, shape: Hashable) -> Tuned[Reached]:
     """For all measures of this structure. The shape is in the key so that each entry is one program."""
 
     def ascend(numbers: list[Array], starts: Starts, iterations: Array, tolerance: Array) -> Reached:
         measure = structure.unflatten(numbers)
         return jax.vmap(lambda start: _ascend(measure, start, iterations, tolerance))(starts)
 
-    return jit_long(ascend)
+    return jit_threaded(ascend)
 
 
 class _State(NamedTuple):

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float
 
 from ottojax import machines
+from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.promotion import with_standard_promotion
@@ -89,7 +90,8 @@ def trace_functions(functions: Mapping[str, Function], like: machines.Flows) -> 
 
     def traced(name: str, function: Function) -> Formula:
         def of_leaves(*values: Array) -> Array:
-            value = jnp.asarray(function(jax.tree.unflatten(structure, values)))
+            with explaining_foreign_objects(name):
+                value = jnp.asarray(function(jax.tree.unflatten(structure, values)))
             if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
                 hint = ". Write a >= b as a - b, and a == b in equalities" if value.dtype == bool else ""
                 raise ValueError(

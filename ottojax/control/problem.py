@@ -80,6 +80,10 @@ class Problem:
             model = dataclasses.replace(self._model, slew_limited=())
             self.sketch_ascent = Ascent(model, few, batch_size(levels, few.steps, propagators), pool)
 
+        # The last solve is a program of its own. A cycle of NaN compiles it, and can give no warning.
+        with self.ascent.compiling(Goal.ignoring(len(self._kinds))):
+            self._solve(np.full(self._cycle_like.shape, np.nan), self._stroke, self._model.noise)
+
     def goal(self, objective: int, random: Generator, window: Space) -> Goal:
         """That of maximising one objective. The scales are the spreads among random cycles in a window."""
         ignoring, kinds = Goal.ignoring(len(self._kinds)), self._kinds

@@ -20,8 +20,11 @@ def test_only_the_unknown_options_are_left_out(monkeypatch):
     assert options.known(mixed) == options.UNOPTIMISED
 
 
-def test_options_by_hand_compile():
-    assert jax.jit(jnp.negative).lower(1.0).compile(options.many_loops())(1.0) == -1
+def test_a_function_can_compile_ahead_of_its_call():
+    function = options.jit_long(jnp.negative)
+    with function.compiling(jax.ShapeDtypeStruct((), float)) as lowered:
+        assert lowered.out_info.shape == ()
+    assert function(1.0) == -1
 
 
 def test_a_call_within_a_jit_that_passes_it_no_tracer_sets_no_options():

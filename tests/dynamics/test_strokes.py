@@ -5,7 +5,6 @@ import pytest
 
 from ottojax import dynamics, machines
 from tests.dynamics import cases
-from tests.machines.conftest import quick_compilation  # noqa: F401
 
 
 def both(name):

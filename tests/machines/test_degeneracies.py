@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from ottojax import machines
-from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Stroke, link, tensor
 from tests.machines.cases import N1, N2, X1, X2, hermitian, unitary
 
@@ -95,7 +94,7 @@ def random_case(kind, rng):
     return turned
 
 
-VALUE, REVERSE, FORWARD = map(jit_quick, (cycle, jax.grad(cycle), jax.jacfwd(cycle)))
+VALUE, REVERSE, FORWARD = map(jax.jit, (cycle, jax.grad(cycle), jax.jacfwd(cycle)))
 
 
 @pytest.mark.parametrize("kind", ["distinct", "kept", "split between baths", "zero gap"])

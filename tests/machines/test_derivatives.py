@@ -9,7 +9,6 @@ import pytest
 
 import ottojax as oj
 from ottojax import machines
-from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Y, Bath, Stroke
 from tests.machines import reference
 from tests.machines.cases import N1, N2, X1, hermitian, two_baths
@@ -60,7 +59,7 @@ def expected(strokes, noise):
 
 def test_slope_and_curvature_with_equal_levels_and_gaps():
     slope = jax.grad(lambda s, h: solved(pair(s, h), False))
-    both = jit_quick(lambda h: jax.jvp(lambda s: slope(s, h), (0.0,), (1.0,)))
+    both = jax.jit(lambda h: jax.jvp(lambda s: slope(s, h), (0.0,), (1.0,)))
     for h in (N1 + N2, np.diag([0.0, 1, 2, 3])):
         assert both(h) == pytest.approx(expected(lambda s, h=h: pair(s, h, np), False), rel=1e-8)
 
@@ -76,7 +75,7 @@ def test_the_noise_of_a_cycle_with_local_baths_and_spectra():
 
         return [stroke("hot", 1 + s, 5 + s, 0.1 + s), stroke("cold", 2 - s, 3 - s, math.inf)]
 
-    found = jit_quick(jax.grad(lambda s: solved(strokes(s), True)))(0.0)
+    found = jax.jit(jax.grad(lambda s: solved(strokes(s), True)))(0.0)
     assert found == pytest.approx(expected(lambda s: strokes(s, np), True)[0], rel=1e-8)
 
 
@@ -95,7 +94,7 @@ def test_a_drive_in_time():
         ket = np.array([np.cos(1 + s), np.sin(1 + s)])
         return summary(*reference.trajectory(strokes(s, np), 1.0 - s, np.outer(ket, ket)))
 
-    assert jit_quick(jax.grad(found))(0.0) == pytest.approx(reference.derivatives(wanted)[0], rel=1e-8)
+    assert jax.jit(jax.grad(found))(0.0) == pytest.approx(reference.derivatives(wanted)[0], rel=1e-8)
 
 
 def test_linear_response_over_many_oscillations():
@@ -114,7 +113,7 @@ def test_linear_response_over_many_oscillations():
         -0.5j * (np.exp(turn * times) - np.exp(-pole * times)) / (pole + turn)
         for turn in (1j * drive, -1j * drive)
     )
-    assert np.asarray(jit_quick(jax.jacfwd(coherence))(0.0)) == pytest.approx(wanted, rel=1e-6)
+    assert np.asarray(jax.jit(jax.jacfwd(coherence))(0.0)) == pytest.approx(wanted, rel=1e-6)
 
 
 def test_minimize_finds_the_best_gaps_of_an_otto_engine():

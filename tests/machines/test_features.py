@@ -9,7 +9,6 @@ import pytest
 from scipy.integrate import quad
 
 from ottojax import machines
-from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, Bath, Stroke
 from tests.machines import reference
 
@@ -44,7 +43,7 @@ def in_pieces(duration, start, width, height, field):
     return reference.cycle_power([*strokes, Stroke(1.0, 0.7 * NUMBER, [COLD])])
 
 
-GRADIENT = jit_quick(jax.value_and_grad(lambda x: pulsed(*x)))
+GRADIENT = jax.jit(jax.value_and_grad(lambda x: pulsed(*x)))
 
 
 def test_a_jump_at_a_fixed_time():

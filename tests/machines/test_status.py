@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 from ottojax import machines
-from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Evolution, Flows, Status, Stroke
 from tests.machines.cases import N1, N2, X1, X2, driven, otto, solve, two_baths
 
@@ -40,7 +39,6 @@ def qubit(unit=1.0, betas=(1, 2), rates=(1.0, 3.0)):
         (otto(gaps=(5e-160, 3e-160), betas=(1e159, 1e160)), "underflow"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::ottojax.machines.SecularWarning")
 def test_the_cause_is_named(strokes, words):
     flows = solve(strokes)
     assert (str(flows.status), flows.converged) == (words, words == "converged")
@@ -53,7 +51,6 @@ def test_too_few_steps_are_named():
     assert "max_steps" in repr(flows.status)
 
 
-@pytest.mark.filterwarnings("ignore::ottojax.machines.SecularWarning")
 def test_a_variance_that_underflows_in_float32():
     assert solve(qubit(3e-24, rates=(1e5, 3e5)), np.float32).status == "underflow"
     # The square of the gap underflows here too, but not the variance, which goes as that times the rates.
@@ -78,7 +75,7 @@ def test_each_point_of_a_grid_has_its_own_status_and_ratio():
     points = np.array([[0.4, 0, 0.01], [1e-4, 0, 0.1], [0, 1, 0.1], [0.4, 0, -1]])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        flows = jit_quick(jax.vmap(point))(*points.T)
+        flows = jax.jit(jax.vmap(point))(*points.T)
     assert flows.status.text.tolist() == ["converged", "converged", "not unique", "bad input"]
     assert [str(status) for status in flows.status[2:]] == ["not unique", "bad input"]
     assert (flows.secular_ratio[:2] > 0.25).tolist() == [False, True]

@@ -10,7 +10,6 @@ import qutip
 from scipy.linalg import expm
 
 from ottojax import machines
-from ottojax.compiler.options import jit_quick
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Stroke, link
 from tests.machines import reference
 from tests.machines.cases import N1, N2, SWAP, X1, X2, hermitian, rotated, solve, two_baths, unitary
@@ -204,7 +203,7 @@ def test_a_grid_is_solved_point_by_point():
     points = np.array(
         [[0.2, 0.3, 0.1], [0.0, 0.3, 0.1], [0.0, 1.0, 0.1], [0.2, 0.3, -1.0], [np.nan, 0.3, 0.1]]
     )
-    flows = jit_quick(jax.vmap(point))(*points.T)
+    flows = jax.jit(jax.vmap(point))(*points.T)
     assert flows.mode.tolist() == ["conductor"] * 2 + ["unknown"] * 3
     assert np.isnan(flows.power[3:]).all()
     for i, (split, mix, _) in enumerate(points[:2]):

@@ -55,8 +55,9 @@ def _stages(machine: Machine) -> Iterator[Stage]:
 def _name_bad_value(machine: Machine, horizon: float) -> None:
     """A function's values can be checked only when they are concrete, so that is done last."""
     for stage in _stages(machine):
-        if not any(isinstance(x, Formula) for x in jax.tree.leaves(stage, lambda x: isinstance(x, Formula))):
-            continue
+        parts = jax.tree.leaves(stage, lambda part: isinstance(part, Formula))
+        if np.isnan(stage.duration) or not any(isinstance(part, Formula) for part in parts):
+            continue  # NaN in gives NaN out, and plain numbers have been checked
         for time in _times(stage, horizon).astype(machine.dtype):
             _require_hermitian("the hamiltonian", stage.hamiltonian, time)
             for contact in stage.contacts:
