@@ -33,6 +33,7 @@ NOT_ARRAY_FUNCTIONS = (
     "lab.example",
     "lab.simulate",
     "lab.vary",
+    "machines.baths.base.operator_at",
     "machines.link",
     "machines.lowering",
     "machines.on_each",

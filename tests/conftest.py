@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Several CPU devices, for the tests of sharding. JAX reads this when it starts.
@@ -17,25 +18,41 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-# Compiling is nearly all of the tests' time. These run the code that users get, and the others run it
-# unoptimised. A search is mostly running, and the options have tests of their own.
-OPTIMISED = ("engines", "control", "test_docs", "figures.test_cycles", "compiler.test_options")
+# Tracing and compiling are nearly all of the tests' time. They leave millions of objects alive, which Python
+# would search for garbage again and again, and JAX would copy pytest's deep stack into every operation.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# These are optimised as a user's code is: they hold its last digits, or mostly run. The others are not.
+OPTIMISED = (
+    "engines",
+    "control",
+    "test_docs",
+    "figures.test_cycles",
+    "figures.test_run",
+    "grids.test_cluster",
+    "grids.test_interruption",
+    "dynamics.test_models",
+)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def quick_compilation(request):
-    from jax._src import compiler
+    from jax._src import compiler  # JAX has no public default for these options
 
     from ottojax.compiler import options
 
-    quick, original = options.known(options.QUICK), compiler.get_compile_options
+    is_optimised = request.module.__name__.removeprefix("tests.").startswith(OPTIMISED)
+    # Each worker has one core, so code is generated in one part.
+    added = options.known(
+        ({} if is_optimised else options.QUICK) | {"xla_cpu_parallel_codegen_split_count": 1}
+    )
+    original = compiler.get_compile_options
 
-    def with_quick(*args, env_options_overrides=None, **named):
-        return original(*args, env_options_overrides=(env_options_overrides or {}) | quick, **named)
+    def with_options(*args, env_options_overrides=None, **named):
+        return original(*args, env_options_overrides=(env_options_overrides or {}) | added, **named)
 
     with pytest.MonkeyPatch.context() as patch:
-        if not request.module.__name__.removeprefix("tests.").startswith(OPTIMISED):
-            patch.setattr(compiler, "get_compile_options", with_quick)
+        patch.setattr(compiler, "get_compile_options", with_options)
         yield
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import typing
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +41,9 @@ def test_no_public_function_is_missing_from_the_list():
     listed |= set(map(resolve, FUNCTIONS))
     public = {path: record_release.resolve(path) for path in record_release.public_paths()}
     functions = {
-        path: value for path, value in public.items() if callable(value) and not inspect.isclass(value)
+        path: value
+        for path, value in public.items()
+        if callable(value) and not inspect.isclass(value) and typing.get_origin(value) is None
     }
     assert [path for path, function in functions.items() if function not in listed] == []
 
