@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.jaxprs import Atom, type_of
+from ottojax.compiler.jaxprs import type_of, without_numbers
 from ottojax.compiler.keys import Key, key_of
 from ottojax.compiler.tracing import Example, afresh, snapshot
 
@@ -56,23 +55,5 @@ def trace(function: Callable[..., PyTree], *arguments: Example) -> Formula:
     """Trace a function of arrays like these. Whatever it closes over becomes a leaf, tracers included."""
     with afresh(own_traces=1):
         closed, shapes = snapshot(function, *arguments)
-        jaxpr, numbers = _without_numbers(closed)
+        jaxpr, numbers = without_numbers(closed, literals=True)
         return Formula(numbers, Program(key_of(jaxpr), jaxpr, jax.tree.structure(shapes)))
-
-
-def _without_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[ArrayLike]]:
-    """A jaxpr that takes its constants and literals as its first arguments, and their values."""
-    jaxpr = closed.jaxpr
-    numbers, variables = list(closed.consts), list(jaxpr.constvars)
-
-    def as_variable(atom: Atom) -> core.Var:
-        if not isinstance(atom, core.Literal):
-            return atom
-        numbers.append(np.asarray(atom.val, type_of(atom).dtype))
-        variables.append(core.Var(atom.aval))
-        return variables[-1]
-
-    steps = [step.replace(invars=list(map(as_variable, step.invars))) for step in jaxpr.eqns]
-    outputs = list(map(as_variable, jaxpr.outvars))
-    unnamed = jaxpr.debug_info._replace(arg_names=None)
-    return core.Jaxpr([], [*variables, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed), numbers

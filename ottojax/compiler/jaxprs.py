@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias, TypeGuard
 
 import jax
+import numpy as np
 from jax.extend import core
+from jaxtyping import ArrayLike
 
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
@@ -54,3 +56,24 @@ def all_steps(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
             for step in body.eqns:
                 pending += inner_jaxprs(step)
                 yield step
+
+
+def without_numbers(closed: core.ClosedJaxpr, literals: bool) -> tuple[core.Jaxpr, list[ArrayLike]]:
+    """A jaxpr that takes its constants as its first arguments, and their values. Its literals too, if asked.
+
+    From JAX 0.12, `closed.jaxpr` still holds the constants, and with them any tracers.
+    """
+    jaxpr = closed.jaxpr
+    numbers, variables = list(closed.consts), list(jaxpr.constvars)
+
+    def as_variable(atom: Atom) -> Atom:
+        if not (literals and isinstance(atom, core.Literal)):
+            return atom
+        numbers.append(np.asarray(atom.val, type_of(atom).dtype))
+        variables.append(core.Var(atom.aval))
+        return variables[-1]
+
+    steps = [step.replace(invars=list(map(as_variable, step.invars))) for step in jaxpr.eqns]
+    outputs = list(map(as_variable, jaxpr.outvars))
+    unnamed = jaxpr.debug_info._replace(arg_names=None)
+    return core.Jaxpr([], [*variables, *jaxpr.invars], outputs, steps, jaxpr.effects, unnamed), numbers

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Int
 
+from ottojax.compiler.jaxprs import without_numbers
 from ottojax.compiler.promotion import with_standard_promotion
 
 State = TypeVar("State")
@@ -48,7 +49,8 @@ def counted(
     leaves, structure = jax.tree.flatten(state)
     most, leaves = jnp.minimum(largest_in_batch(count), limit), [jnp.asarray(x, x.dtype) for x in leaves]
     closed = jax.make_jaxpr(lambda i, *x: jax.tree.leaves(step(i, structure.unflatten(x))))(most, *leaves)
-    return structure.unflatten(_looped(_Loop(closed.jaxpr, limit), most, list(closed.consts), leaves))
+    body, captured = without_numbers(closed, literals=False)
+    return structure.unflatten(_looped(_Loop(body, limit), most, captured, leaves))
 
 
 def skipping(
@@ -84,7 +86,7 @@ class _Loop(NamedTuple):
         new = iter(moved)
         if self.moving:
             captured = [next(new) if moves else x for x, moves in zip(captured, self.moving, strict=True)]
-        return jax.core.eval_jaxpr(self.body, captured, i, *state)
+        return jax.core.eval_jaxpr(self.body, [], *captured, i, *state)
 
     def forward(self, count: Array, captured: Arrays, state: Arrays, changes: Arrays) -> Arrays:
         """The change of the last state, from those of the moving arrays and of the first state."""

@@ -41,8 +41,8 @@ def known(options: Options) -> Options:
 
 @functools.cache
 def _are_known(options: tuple[tuple[str, Setting], ...]) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(dict(options))  # with no result, there is no code to generate
+    try:  # with no result, there is no code to generate
+        jax.jit(lambda: None).lower().compile(dict(options))  # type: ignore[arg-type]
     except (RuntimeError, TypeError, ValueError):
         return False
     return True

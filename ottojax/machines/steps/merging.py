@@ -16,6 +16,7 @@ from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.switches import kinds_of_switches
 from ottojax.machines.assembly import Machine, Stage
+from ottojax.machines.shapes import Operator
 
 
 def merged(machine: Machine) -> Machine:
@@ -59,7 +60,7 @@ def _as_one(groups: list[Stage]) -> Stage:
 
     choice = trace(chosen, np.int32(0), *leaves, 1.0)
 
-    def choosing(position: int, own: Formula) -> Formula:
+    def choosing(position: int, own: Operator) -> Formula:
         options = [*borrowed[:position], own, *borrowed[position + 1 :]]
         return choice.given(np.int32(position), *jax.tree.leaves(options))
 
