@@ -6,6 +6,7 @@ An array cannot hold a tensor structure, such as QuTiP's `dims`, so that is read
 import sys
 from typing import Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,15 +45,15 @@ class TensorStructure:
 
     def __init__(self) -> None:
         self._name = ""
-        self._dims: Dims = ()
+        self.dims: Dims = ()
 
     def require(self, name: str, dims: Dims) -> None:
         """Raise ValueError if these dims differ from those that came before."""
-        if not self._dims:
-            self._name, self._dims = name, dims
-        elif dims and dims != self._dims:
+        if not self.dims:
+            self._name, self.dims = name, dims
+        elif dims and dims != self.dims:
             raise ValueError(
-                f"{name} has dims {list(dims)}, but {self._name} has dims {list(self._dims)}. Build both "
+                f"{name} has dims {list(dims)}, but {self._name} has dims {list(self.dims)}. Build both "
                 "from the same subsystems in the same order, or reorder one with its permute method"
             )
 
@@ -153,8 +154,8 @@ def is_hermitian(matrix: Matrix) -> Array | np.bool_:
     return asymmetry <= (1e-5 if single else 1e-12) * size
 
 
-def hermitian(name: str, value: object) -> Matrix:
-    """A Hermitian matrix as an array."""
+def square(name: str, value: object) -> Matrix:
+    """Any square matrix as an array."""
     _refuse_time_dependence(name, value)
     dims_of(name, value)
     if hasattr(value, "shape"):
@@ -163,14 +164,59 @@ def hermitian(name: str, value: object) -> Matrix:
     if not jnp.issubdtype(matrix.dtype, jnp.number):
         raise ValueError(f"{name} must hold numbers, not {matrix.dtype}")
     require_square(name, matrix.shape)
-    if is_traced(matrix) or np.isnan(matrix).any():
+    if is_traced(matrix):
         return matrix
     if np.isinf(matrix).any():
         raise ValueError(f"{name} has an infinite entry")
+    return matrix if matrix.imag.any() else matrix.real  # real arithmetic is quicker
+
+
+def members(value: object) -> list[object]:
+    """The operators in a list or a stack of them, or else the one that this is."""
+    if isinstance(value, list | tuple):
+        first = next(iter(value), None)
+        is_nested = isinstance(first, list | tuple) and any(map(_has_entries, first))
+        is_row = not (is_nested or callable(first) or len(getattr(first, "shape", ())) == 2)
+        return [value] if value and is_row else list(value)
+    return list(value) if len(getattr(value, "shape", ())) == 3 else [value]  # type: ignore[call-overload]
+
+
+def _has_entries(item: object) -> bool:
+    return isinstance(item, list | tuple) or bool(getattr(item, "shape", ()))
+
+
+def several(name: str, value: object) -> Num[Array | np.ndarray, "operators levels levels"]:
+    """One square matrix or a list of them, as a stack."""
+    if not (given := members(value)):
+        raise ValueError(f"{name} are empty; give at least one matrix")
+    matrices = [square(f"number {i} of {name}", item) for i, item in enumerate(given)]
+    if len(shapes := dict.fromkeys(matrix.shape for matrix in matrices)) > 1:
+        raise ValueError(f"{name} differ in shape: {' and '.join(map(str, shapes))}")
+    if not is_traced(matrices):
+        return np.stack(matrices)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.stack(matrices)
+
+
+def shared_dims(name: str, value: object) -> Dims:
+    """The subsystems that one operator or a list of them states."""
+    structure = TensorStructure()
+    given = members(value) if isinstance(value, list | tuple) else [value]
+    for i, item in enumerate(given):
+        called = f"number {i} of {name}" if len(given) > 1 else name
+        structure.require(called, dims_of(called, item))
+    return structure.dims
+
+
+def hermitian(name: str, value: object) -> Matrix:
+    """A Hermitian matrix as an array."""
+    matrix = square(name, value)
+    if is_traced(matrix) or np.isnan(matrix).any():
+        return matrix
     if not is_hermitian(matrix):
         i, j = np.unravel_index(np.abs(matrix - matrix.conj().T).argmax(), matrix.shape)
         mirrored = f" and [{j}, {i}] is {matrix[j, i]}" if i != j else ""
         raise ValueError(f"{name} is not Hermitian: entry [{i}, {j}] is {matrix[i, j]}{mirrored}")
     if (matrix != matrix.conj().T).any():  # or float32's rounding would fail the check of a float64 machine
         matrix = (matrix + matrix.conj().T) / 2
-    return matrix if matrix.imag.any() else matrix.real  # real arithmetic is quicker
+    return matrix if matrix.imag.any() else matrix.real

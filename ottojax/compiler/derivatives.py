@@ -1,5 +1,6 @@
 """Derivatives of a solver's result from formulas at the solution, never through its iterations."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -88,3 +89,15 @@ def differentiated_through(
 
     result.defjvp(rule, symbolic_zeros=True)
     return result(value, arguments)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def unknown_beyond(order: int, x: Array) -> Array:
+    """Zero, as are its derivatives up to this order. Higher ones are NaN. Add it to a truncated series."""
+    return x.clip(0, 0)  # batched under vmap, as its derivative is
+
+
+@unknown_beyond.defjvp
+def _unknown_beyond_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    slope = unknown_beyond(order - 1, *primals) if order else float("nan")
+    return unknown_beyond(order, *primals), slope * tangents[0]

@@ -21,7 +21,8 @@ from ottojax.arguments.functions import evaluate, written_for_jax
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.promotion import with_standard_promotion
 
-StrokeFunction = Callable[..., machines.Stroke]
+Step = machines.Stroke | Sequence[machines.Stroke | machines.Channel]
+StrokeFunction = Callable[..., Step]
 Part = TypeVar("Part")
 
 NOT_PICKLED = "the stroke function could not be pickled; use machines.Steps with it and the controls"
@@ -42,6 +43,19 @@ class Record(NamedTuple):
 
     operations: tuple[str, ...]
     numbers: list[np.ndarray]
+
+
+def the_stroke(step: object) -> machines.Stroke:
+    """The one stroke of a step, without its channels. Raises ValueError if it is not like that."""
+    items = step if isinstance(step, list | tuple) else [step]
+    strokes = [item for item in items if not isinstance(item, machines.Channel)]
+    if len(strokes) != 1:
+        raise ValueError(
+            f"the stroke function must give one Stroke, and any channels, but gave {len(strokes)}"
+        )
+    if not isinstance(strokes[0], machines.Stroke):
+        raise ValueError(f"the stroke function gave {type(strokes[0]).__name__}, not a Stroke")
+    return strokes[0]
 
 
 class FrozenStroke:
@@ -87,7 +101,7 @@ class FrozenStroke:
         """Whether a matrix in the stroke depends on time."""
         return any(formula.types[0].shape for formula in _inner_formulas(self.formula))
 
-    def __call__(self, duration: ArrayLike, *values: ArrayLike, **controls: ArrayLike) -> machines.Stroke:
+    def __call__(self, duration: ArrayLike, *values: ArrayLike, **controls: ArrayLike) -> Step:
         given = [*zip(self._positional, values, strict=False), *controls.items()]
         if len(values) > len(self._positional) or sorted(name for name, _ in given) != sorted(self._names):
             raise TypeError(
@@ -131,13 +145,12 @@ class FrozenStroke:
 
             return trace(numbers, 1.0)
 
-        def whole(*arguments: Array) -> machines.Stroke:
+        def whole(*arguments: Array) -> Step:
             *controls, duration = arguments
             with written_for_jax("the stroke function", f"a duration and, by name, {', '.join(self._names)}"):
                 stroke = self._function(duration, **dict(zip(self._names, controls, strict=True)))
-            if not isinstance(stroke, machines.Stroke):
-                raise ValueError(f"the stroke function gave {type(stroke).__name__}, not a Stroke")
-            return _with_functions(stroke, freeze)
+            the_stroke(stroke)
+            return _with_functions(tuple(stroke) if isinstance(stroke, list) else stroke, freeze)
 
         number = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float))
         return trace(whole, *[number] * (len(self._names) + 1))
@@ -164,7 +177,7 @@ class SavedStroke:
         """The function with today's numbers."""
         return FrozenStroke(self._loaded(), self.names)
 
-    def __call__(self, duration: ArrayLike, *values: ArrayLike, **controls: ArrayLike) -> machines.Stroke:
+    def __call__(self, duration: ArrayLike, *values: ArrayLike, **controls: ArrayLike) -> Step:
         return self.as_it_was(duration, *values, **controls)
 
     def __reduce__(self) -> tuple[type["SavedStroke"], tuple[object, ...]]:
@@ -219,12 +232,12 @@ def _with_functions(part: Part, change: Callable[..., object], name: str = "") -
     return dataclasses.replace(part, **fields)
 
 
-def _formulas_in(stroke: machines.Stroke) -> list[Formula]:
+def _formulas_in(stroke: Step) -> list[Formula]:
     parts = jax.tree.leaves(stroke, is_leaf=lambda part: isinstance(part, Formula))
     return [part for part in parts if isinstance(part, Formula)]
 
 
-def _on_host(formula: Formula, arguments: list[ArrayLike], bits: int) -> machines.Stroke:
+def _on_host(formula: Formula, arguments: list[ArrayLike], bits: int) -> Step:
     with jax.enable_x64(bits == 64), jax.ensure_compile_time_eval():
         return jax.tree.map(np.array, formula(*arguments))
 

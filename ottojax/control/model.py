@@ -19,6 +19,7 @@ from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.promotion import with_standard_promotion
+from ottojax.control.frozen import Step
 from ottojax.control.space import slew_margins
 
 Function = Callable[[machines.Flows], ArrayLike]
@@ -26,7 +27,15 @@ Function = Callable[[machines.Flows], ArrayLike]
 # A machine with smaller currents counts as stopped. Near 1e-308 one current underflows before another, which
 # would give an efficiency of 1.
 LEAST_CURRENT = 1e-200
-_RATES = ("currents", "power", "entropy_rate", "variances", "power_variance")
+_RATES = (
+    "currents",
+    "power",
+    "entropy_rate",
+    "variances",
+    "power_variance",
+    "particles",
+    "particle_variances",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +49,7 @@ class Model:
         slew: The fastest change of each control.
         slew_limited: The controls for which that is finite.
         noise: Whether the flows have variances.
+        equation: Its name.
     """
 
     stroke: Formula
@@ -47,10 +57,11 @@ class Model:
     slew: Float[np.ndarray, " controls"]
     slew_limited: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     noise: bool = dataclasses.field(metadata={"static": True})
+    equation: str = dataclasses.field(metadata={"static": True})
 
     def __call__(self, cycle: Float[Array, "steps columns"], tolerance: Array) -> Float[Array, " outputs"]:
-        flows = flows_of(self.stroke, cycle, self.noise, tolerance)
-        largest = abs(jnp.array([flows.power, *flows.currents.values()])).max()
+        flows = flows_of(self.stroke, cycle, self.noise, self.equation, tolerance)
+        largest = abs(jnp.array([flows.power, *flows.currents.values(), *flows.particles.values()])).max()
         frozen_out = (largest < LEAST_CURRENT) & (flows.converged | (flows.status == "underflow"))
         values = self.values(_stopped_if(frozen_out, flows))
         margins = slew_margins(cycle, jnp.asarray(self.slew), self.slew_limited, jnp)
@@ -71,16 +82,18 @@ def _stopped_if(stopped: Array, flows: machines.Flows) -> machines.Flows:
 
 @with_standard_promotion
 def flows_of(
-    stroke: Formula, cycle: Float[Array, "steps columns"], noise: bool, tolerance: Array
+    stroke: Formula, cycle: Float[Array, "steps columns"], noise: bool, equation: str, tolerance: Array
 ) -> machines.Flows:
     """The limit cycle."""
     controls = {f"control_{i}": column for i, column in enumerate(cycle[:, :-1].T)}
 
-    def step(duration: Array, **values: Array) -> machines.Stroke:
+    def step(duration: Array, **values: Array) -> Step:
         return stroke(*(values[name] for name in controls), duration)
 
     steps = machines.Steps(step, cycle[:, -1], **controls)
-    return machines.limit_cycle(steps, noise, tolerance=cast(float, tolerance), varying_temperatures=True)
+    return machines.limit_cycle(
+        steps, noise, equation=equation, tolerance=cast(float, tolerance), varying_temperatures=True
+    )
 
 
 @with_standard_promotion
@@ -102,6 +115,10 @@ def trace_functions(functions: Mapping[str, Function], like: machines.Flows) -> 
         try:
             return trace(of_leaves, *leaves)
         except KeyError as error:
+            if error.args[0] in like.currents:
+                raise ValueError(
+                    f"bath {error} has no particles: only a Lead and Jumps with counts do"
+                ) from error
             baths = ", ".join(map(repr, like.currents))
             raise ValueError(f"there is no bath {error}; the baths are {baths}") from error
 

@@ -40,6 +40,7 @@ def maximize(
     starts: int = 256,
     rounds: int = 16,
     noise: bool | None = None,
+    equation: str = "secular",
     progress: bool = True,
 ) -> BestCycle:
     """Search for the cycle of steps that maximises a function of its limit cycle. It works in float64.
@@ -47,7 +48,8 @@ def maximize(
     Args:
         objective: A differentiable function of `machines.Flows`, in any scale.
         stroke: Makes one step, as `stroke(duration, **controls)`. The controls may set the Hamiltonian, and
-            any bath's rate or temperature.
+            any bath's rate, temperature or chemical potential. It gives a `Stroke`, or a list of one `Stroke`
+            and the `Channel`s before and after it.
         bounds: For each control's name, its lowest and highest value. They may be far wider than needed.
         steps: How many there are in a cycle.
         duration: Of each step: one number, or the shortest and the longest.
@@ -63,6 +65,7 @@ def maximize(
         starts: The number of random starts. With 0, `initial` is only refined.
         rounds: The most rounds in which the best cycles are changed and optimised again.
         noise: Whether the flows have variances. By default they do if a function uses them.
+        equation: As for `machines.limit_cycle`.
         progress: Show a bar if standard error is a terminal.
     """
     space, random = make_space(bounds, steps, duration, slew), _random(seed)
@@ -74,7 +77,9 @@ def maximize(
 
     stages = math.ceil(starts / WAVE) + rounds + 1
     with workers() as pool, bar("Searching", 0, stages, progress, "stages") as advance:
-        problem = Problem({"the objective": objective}, *limits, stroke, list(bounds), space, noise, pool)
+        problem = Problem(
+            {"the objective": objective}, *limits, stroke, list(bounds), space, noise, equation, pool
+        )
         search = Search(problem.ascent, problem.sketch_ascent, random, advance)
         goal_in = functools.partial(problem.goal, 0, random)
         if starts:
@@ -106,6 +111,7 @@ def front(
     starts: int = 256,
     rounds: int = 16,
     noise: bool | None = None,
+    equation: str = "secular",
     progress: bool = True,
 ) -> Front:
     """The Pareto front of two objectives, both to be maximised.
@@ -130,7 +136,7 @@ def front(
 
     stages = 2 * math.ceil(starts / WAVE) + rounds // 2 + rounds + 1
     with workers() as pool, bar("Searching", 0, stages, progress, "stages") as advance:
-        problem = Problem(objectives, *limits, stroke, list(bounds), space, noise, pool)
+        problem = Problem(objectives, *limits, stroke, list(bounds), space, noise, equation, pool)
         search = Search(problem.ascent, problem.sketch_ascent, random, advance)
 
         # The two ends, where each objective is best.

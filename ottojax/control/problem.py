@@ -51,11 +51,13 @@ class Problem:
         names: list[str],
         space: Space,
         noise: bool | None,
+        equation: str,
         pool: Executor,
     ) -> None:
         functions = {**objectives, **constraints, **equalities}
         require_functions({**functions, "stroke": stroke})
         self._names, self._space, self._stroke = names, space, FrozenStroke(stroke, names)
+        self._equation = equation
         counts = len(objectives), len(constraints), len(equalities), space.slew_constraints
         self._kinds = np.repeat(["objective", "constraint", "equality", "slew"], counts)
 
@@ -69,10 +71,13 @@ class Problem:
                 raise
             like = self._flows_like(noise := True)
             formulas = trace_functions(functions, like)
-        self._model = Model(self._stroke.formula, formulas, space.slew, space.slew_limited, bool(noise))
-        self._tolerance = 1e-8 if self._stroke.is_driven else 1e-9  # the defaults of `limit_cycle`
+        self._model = Model(
+            self._stroke.formula, formulas, space.slew, space.slew_limited, bool(noise), equation
+        )
+        is_driven = self._stroke.is_driven or equation == "floquet"
+        self._tolerance = 1e-8 if is_driven else 1e-9  # the defaults of `limit_cycle`
 
-        levels, propagators = len(like.state), len(like.currents) + 3 if noise else 1
+        levels, propagators = len(like.state), len(like.currents) + len(like.particles) + 3 if noise else 1
         self.ascent = Ascent(self._model, space, batch_size(levels, space.steps, propagators), pool)
         self.sketch_ascent = self.ascent
         if (space.steps - sketches.MOST_STEPS) * levels**3 > WORTH_A_PROGRAM:
@@ -153,6 +158,7 @@ class Problem:
             values=np.empty(0),
             _stroke=self._stroke,
             status=status,
+            equation=self._equation,
         )
         return best, outputs
 
@@ -164,14 +170,14 @@ class Problem:
         """The shapes of the flows. This also checks the strokes, and the search reuses its trace."""
 
         def flows(cycle: Array, tolerance: Array) -> machines.Flows:
-            return flows_of(self._stroke.formula, cycle, noise, tolerance)
+            return flows_of(self._stroke.formula, cycle, noise, self._equation, tolerance)
 
         return jax.eval_shape(flows, self._cycle_like, jax.ShapeDtypeStruct((), float))
 
     @with_standard_promotion
     def _solve(self, cycle: Cycle, stroke: StrokeFunction, noise: bool) -> machines.Flows:
         steps = machines.Steps(stroke, cycle[:, -1], **dict(zip(self._names, cycle[:, :-1].T, strict=True)))
-        return machines.limit_cycle(steps, noise, varying_temperatures=True)
+        return machines.limit_cycle(steps, noise, equation=self._equation, varying_temperatures=True)
 
     def _explain_no_value(self, cycle: Cycle) -> NoReturn:
         flows = self._solve(cycle, self._stroke, self._model.noise)  # this names a bad rate or matrix

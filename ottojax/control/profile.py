@@ -11,6 +11,7 @@ from ottojax import machines
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.options import jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
+from ottojax.control.frozen import the_stroke
 
 SAMPLES = 512  # in a period, and at least two in a step
 
@@ -36,7 +37,9 @@ class Profile(NamedTuple):
 
 
 @with_standard_promotion
-def profile(strokes: machines.Steps, state: Complex[Array, "levels levels"]) -> Profile:
+def profile(
+    strokes: machines.Steps, state: Complex[Array, "levels levels"], equation: str = "secular"
+) -> Profile:
     """Follow a limit cycle from its state at the start."""
     durations = np.broadcast_to(strokes.durations, len(strokes))
     ends = np.cumsum(durations)
@@ -48,11 +51,17 @@ def profile(strokes: machines.Steps, state: Complex[Array, "levels levels"]) -> 
     order = np.lexsort((times, steps))
     times, steps = times[order], steps[order]
 
-    states = machines.evolve(strokes, times, state, varying_temperatures=True).states
+    # Between channels, each edge shows the state on the stroke's side.
+    margin = 0 if isinstance(strokes[0], machines.Stroke) else 1e-9 * durations[steps]
+    inside = times.clip(beginnings[steps] + margin, ends[steps] - margin)
+    states = machines.evolve(strokes, inside, state, equation=equation, varying_temperatures=True).states
     samples = steps, np.asarray(states), (times - beginnings[steps]).clip(min=0)
-    observe = trace(lambda step, *rest: machines.observe(strokes[step], *rest), *(x[0] for x in samples))
+    observe = trace(
+        lambda step, *rest: machines.observe(the_stroke(strokes[step]), *rest), *(x[0] for x in samples)
+    )
     seen = jax.device_get(_at_each(observe, samples))
-    names = dict.fromkeys(bath.name for bath in strokes[0].baths)  # in the user's order, which JAX has lost
+    # In the user's order, which JAX has lost.
+    names = dict.fromkeys(bath.name for bath in the_stroke(strokes[0]).baths)
     contacts = {name: seen.contacts[name] for name in names}
     return Profile(times, steps, contacts, seen.populations, bool(np.all(seen.eigenbasis)))
 

@@ -36,6 +36,7 @@ class BestCycle:
             starts that went past the first stage are listed, with NaN if one gave no allowed cycle. It is
             empty on a front.
         status: Why it has not converged: "infeasible", "plateau", "not a maximum", or the status of `flows`.
+        equation: That of the search. Give it with `strokes` to solve the cycle again.
     """
 
     value: float
@@ -47,6 +48,7 @@ class BestCycle:
     values: Float[np.ndarray, " starts"] = dataclasses.field(repr=False)
     _stroke: StrokeFunction | None = dataclasses.field(repr=False)
     status: machines.Status = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
+    equation: str = dataclasses.field(default="secular", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         given = None if self.status is None else machines.Status(self.status)
@@ -75,7 +77,7 @@ class BestCycle:
     def profile(self) -> Profile:
         """The contacts and populations over one period, which `oj.plot` draws."""
         with jax.enable_x64(True):
-            return profile(self.strokes, self.flows.state)
+            return profile(self.strokes, self.flows.state, self.equation)
 
     def _restored(self, saved: SavedStroke) -> FrozenStroke:
         """A pickle's stroke function. If its operations have changed, it must give the same flows."""
@@ -85,7 +87,7 @@ class BestCycle:
         with jax.enable_x64(True):
             steps = machines.Steps(stroke, self.durations, **self.controls)
             noise = self.flows.variances is not None
-            flows = machines.limit_cycle(steps, noise, varying_temperatures=True)
+            flows = machines.limit_cycle(steps, noise, equation=self.equation, varying_temperatures=True)
         if not _agree(flows, self.flows):
             raise ChangedError
         return stroke

@@ -1,20 +1,32 @@
 """Any thermal machine: its state, currents and noise, from its Hamiltonian and its baths.
 
-Describe it with `Bath` and `Stroke`, and solve it with `steady_state`, `limit_cycle` or `evolve`. These work
-under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
+Describe it with `Bath`, `Lead`, `Jumps`, `Stroke` and `Channel`, and solve it with `steady_state`,
+`limit_cycle` or `evolve`. These work under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
 """
 
-from ottojax.machines.baths.secular import Bath
-from ottojax.machines.description import Steps, Stroke
+from ottojax.machines.baths.heat import Bath
+from ottojax.machines.baths.jumps import Jumps
+from ottojax.machines.baths.lead import Lead
+from ottojax.machines.description import Channel, Steps, Stroke
 from ottojax.machines.flows import Flows
 from ottojax.machines.observables import Observables, observe
-from ottojax.machines.operators import NUMBER, SIGMA_X, SIGMA_Y, SIGMA_Z, link, lowering, on_each, tensor
+from ottojax.machines.operators import (
+    NUMBER,
+    SIGMA_X,
+    SIGMA_Y,
+    SIGMA_Z,
+    fermions,
+    link,
+    lowering,
+    on_each,
+    tensor,
+)
 from ottojax.machines.solve.cycle import limit_cycle
 from ottojax.machines.solve.evolution import evolve
 from ottojax.machines.solve.steady import steady_state
 from ottojax.machines.spectra import bosonic, ohmic, resonator
 from ottojax.machines.trajectories import Evolution
-from ottojax.machines.validity import SecularWarning
+from ottojax.machines.validity import FastDriveWarning, PositivityWarning, SecularWarning
 from ottojax.status import Status
 
 __all__ = [
@@ -23,15 +35,21 @@ __all__ = [
     "SIGMA_Y",
     "SIGMA_Z",
     "Bath",
+    "Channel",
     "Evolution",
+    "FastDriveWarning",
     "Flows",
+    "Jumps",
+    "Lead",
     "Observables",
+    "PositivityWarning",
     "SecularWarning",
     "Status",
     "Steps",
     "Stroke",
     "bosonic",
     "evolve",
+    "fermions",
     "limit_cycle",
     "link",
     "lowering",

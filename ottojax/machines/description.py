@@ -1,4 +1,4 @@
-"""The strokes that a user writes down. Concrete values are checked here, as they are given."""
+"""The strokes and channels that a user writes down. Concrete values are checked here, as they are given."""
 
 import contextlib
 import dataclasses
@@ -13,8 +13,10 @@ from jaxtyping import ArrayLike
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, is_traced
 from ottojax.arguments.functions import written_for_jax
+from ottojax.arguments.operators import OperatorLike, hermitian, is_function, members
 from ottojax.machines.baths.base import AbstractBath
-from ottojax.machines.baths.secular import Bath as Bath  # the path in released pickles
+from ottojax.machines.baths.heat import Bath as Bath  # the path in released pickles
+from ottojax.machines.baths.kraus import trace_preserving
 from ottojax.machines.fields import Described, StatedDims, real, scalar, sequence
 from ottojax.machines.shapes import Number, Operator
 
@@ -43,14 +45,66 @@ class Stroke(Described):
         duration = scalar("duration", self.duration, UP_TO_INFINITY)
         baths: tuple[AbstractBath, ...] = sequence("baths", self.baths, (AbstractBath,), "Bath")
         vars(self).update(duration=duration, baths=baths)
-        self._read_operators(_dims, hamiltonian="the hamiltonian")
+        self._read_operators(_dims, {"hamiltonian": ("the hamiltonian", hermitian)})
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Channel(Described):
+    r"""A step of no duration, $\rho \to \sum_k K_k \rho K_k^\dagger$: a gate, an unread measurement, a reset.
+
+    Attributes:
+        kraus: One unitary matrix, or a list of matrices with Σ K†K = 1.
+        name: Of the account that its heat goes to. Without one, the energy that it changes is work.
+        beta: The inverse temperature that it stands for. With a name and without this, the entropy rate is
+            NaN.
+        hamiltonian: With a name, the matrix whose change is the heat.
+
+    Examples:
+        >>> flip = machines.Channel(machines.SIGMA_X)
+        >>> ground = [[[1, 0], [0, 0]], [[0, 1], [0, 0]]]
+        >>> reset = machines.Channel(ground, "cold", beta=np.inf, hamiltonian=2 * machines.NUMBER)
+        >>> flows = machines.limit_cycle([flip, machines.Stroke(4.0, 2 * machines.NUMBER), reset])
+        >>> print(f"{flows.currents['cold']:.2f} {flows.mode}")
+        -0.50 heater
+    """
+
+    kraus: OperatorLike
+    name: str | None = None
+    _: dataclasses.KW_ONLY
+    beta: Number | None = None
+    hamiltonian: OperatorLike | None = None
+
+    def __post_init__(self, _dims: StatedDims) -> None:
+        if not isinstance(self.name, str | None):
+            raise ValueError(f"a channel's name must be text, not {self.name!r}")
+        if self.name is None and self.beta is not None:
+            raise ValueError("a channel with a beta exchanges heat, so it needs a name for its account")
+        if self.name is not None and self.hamiltonian is None:
+            raise ValueError(f"channel {self.name!r} needs a hamiltonian, whose change is its heat")
+        if self.beta is not None:
+            vars(self).update(beta=scalar(self.called("beta"), self.beta, UP_TO_INFINITY))
+        checks = {"kraus": (self.called("the Kraus operators"), trace_preserving)}
+        if self.hamiltonian is not None:
+            checks["hamiltonian"] = self.called("the hamiltonian"), hermitian
+        for field, (name, _) in checks.items():
+            if any(is_function(name, item) for item in members(getattr(self, field))):
+                raise ValueError(f"{name} cannot depend on time, since a channel takes none")
+        self._read_operators(_dims, checks)
+
+    def called(self, what: str) -> str:
+        """A field's name in a message."""
+        return f"{what} of {'a channel' if self.name is None else f'channel {self.name!r}'}"
+
+
+Step = Stroke | Channel
 
 
 class Steps:
     """Many like strokes, which are built side by side. Unlike a list, they cost `jit` no more than one.
 
     Args:
-        stroke: Makes one stroke, as `stroke(duration, **controls)` with a number for each control.
+        stroke: Makes one stroke, as `stroke(duration, **controls)` with a number for each control. It
+            may also give a `Channel`, or a list of both.
         durations: One for each step, or one for all.
         **controls: For each control, its value in each step.
 
@@ -60,7 +114,9 @@ class Steps:
         1000
     """
 
-    def __init__(self, stroke: Callable[..., Stroke], durations: ArrayLike, /, **controls: ArrayLike) -> None:
+    def __init__(
+        self, stroke: Callable[..., Step | Sequence[Step]], durations: ArrayLike, /, **controls: ArrayLike
+    ) -> None:
         if not callable(stroke):
             raise ValueError(f"stroke = {stroke!r} is not a function that makes a Stroke")
         self.stroke, self.durations = stroke, real("durations", durations)
@@ -76,7 +132,7 @@ class Steps:
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, index: int | Array) -> Stroke:
+    def __getitem__(self, index: int | Array) -> Step | Sequence[Step]:
         if not is_traced(index):
             index = range(self._count)[index]
         library = jnp if is_traced(index) else np
@@ -91,6 +147,14 @@ class Steps:
             else contextlib.nullcontext()
         ):
             stroke = self.stroke(duration, **controls)
-        if not isinstance(stroke, Stroke):
-            raise ValueError(f"the stroke function gave {type(stroke).__name__}, not a Stroke")
+        steps_in(stroke)
         return stroke
+
+
+def steps_in(made: object) -> tuple[Step, ...]:
+    """The strokes and channels that a stroke function gave."""
+    found = tuple(made) if isinstance(made, list | tuple) and made else (made,)
+    for step in found:
+        if not isinstance(step, Step):
+            raise ValueError(f"the stroke function gave {type(step).__name__}, not a Stroke")
+    return found

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Self
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Num
 
 from ottojax.arguments.checks import Domain, as_real
-from ottojax.arguments.operators import Dims, Matrix, dims_of, hermitian, is_function
+from ottojax.arguments.operators import Dims, Matrix, is_function, members, several, shared_dims
 from ottojax.machines.shapes import Number
 
+Check = Callable[[str, object], Matrix]  # takes a name for messages, and what the user gave
 # For each operator that came with a tensor structure: its field, the array that it became, and its dims.
 StatedDims = tuple[tuple[str, Matrix, Dims], ...]
 # The fields that are no leaves, with their values, and the dims that fields state.
@@ -47,17 +48,17 @@ class Described:
         vars(other).update(changes, _dims=())
         return other
 
-    def _read_operators(self, earlier: StatedDims, **names: str) -> None:
+    def _read_operators(self, earlier: StatedDims, checks: Mapping[str, tuple[str, Check]]) -> None:
         """Check the operators in these fields, which have these names in messages, and note their dims."""
         stated = []
-        for field, name in names.items():
+        for field, (name, check) in checks.items():
             given = getattr(self, field)
-            if is_function(name, given):
+            if not isinstance(given, list | tuple) and is_function(name, given):
                 continue
-            matrix = vars(self)[field] = hermitian(name, given)
+            matrix = vars(self)[field] = check(name, given)
             # `dataclasses.replace` hands back the arrays that it does not change, and these keep their dims.
             kept = next((dims for _, array, dims in earlier if array is given), ())
-            if dims := dims_of(name, given) or kept:
+            if dims := shared_dims(name, given) or kept:
                 stated.append((field, matrix, dims))
         vars(self)["_dims"] = tuple(stated)
 
@@ -89,6 +90,29 @@ def sequence(name: str, items: object, kinds: tuple[type, ...], noun: str) -> tu
         if not isinstance(item, kinds):
             raise ValueError(f"{name} holds {type(item).__name__} where a {noun} belongs")
     return found
+
+
+def as_one_function(name: str, operators: object) -> object:
+    """A list of operators with a function of time among them, or one function, as a function for a stack."""
+    given = members(operators)
+    varies = [not isinstance(item, list | tuple) and is_function(name, item) for item in given]
+    if isinstance(operators, _Stacked) or not any(varies):
+        return operators
+    # A function that is a pytree, as a frozen one is, gives a stack already or must stay as it is.
+    if callable(operators) and not jax.tree_util.all_leaves([operators]):
+        return operators
+    return _Stacked(name, given, varies)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Stacked:
+    name: str
+    items: list
+    varies: list[bool]
+
+    def __call__(self, time: jax.Array) -> Matrix:
+        now = [item(time) if varies else item for item, varies in zip(self.items, self.varies, strict=True)]
+        return several(self.name, [matrix for item in now for matrix in members(item)])
 
 
 def real(name: str, value: object) -> float | Num[ArrayLike, "..."]:

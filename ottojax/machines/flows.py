@@ -1,6 +1,6 @@
 """What a machine does in the long run, and the figures of merit that follow."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from ottojax.arguments.checks import choose, is_traced
+from ottojax.compiler import lapack
 from ottojax.compiler.tuples import WithExtras
 from ottojax.machines import display
 from ottojax.machines.validity import LARGEST_RATIO
@@ -31,7 +32,22 @@ def _unknown_ratio(result: "Flows") -> object:
     return np.full(np.shape(result.converged), np.nan, np.float32)
 
 
-BY_HAND = {"status": _status_of, "secular_ratio": _unknown_ratio}
+BY_HAND = {
+    "status": _status_of,
+    "secular_ratio": _unknown_ratio,
+    "drive_ratio": _unknown_ratio,
+    "particles": lambda result: {},
+}
+
+
+def lowest_population(states: Complex[Array, "*grid levels levels"]) -> Values:
+    """The smallest eigenvalue of each density matrix."""
+    if is_traced(states):
+        return lapack.eigh(states)[0][..., 0]
+    # NumPy spares the wait for a compiled program.
+    is_known = np.asarray(np.isfinite(states).all(axis=(-2, -1)))
+    lowest = np.linalg.eigvalsh(np.where(is_known[..., None, None], states, 0))[..., 0]
+    return cast(Values, np.where(is_known, lowest, np.nan)[()])
 
 
 class _Fields(NamedTuple):
@@ -51,22 +67,36 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
 
     Attributes:
         state: The density matrix, at the start of the first stroke.
-        currents: For each bath's name, the heat that leaves it in unit time.
-        power: Delivered by the machine: the sum of the currents.
-        entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature.
+        currents: For each bath's name, the heat that leaves it in unit time: the energy, less μ for each
+            particle.
+        power: Delivered by the machine, electrical power included: the sum of the currents.
+        entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature, and NaN if one has no β.
         converged: Whether the state is unique, and every value is within the tolerance.
         error: An estimate of the largest error in a current or the power, on the safe side.
         betas: For each bath's name, its inverse temperature.
         variances: With `noise=True`, the variance that each bath's heat gains in unit time.
         power_variance: The same for the work.
-        status: Why it has not converged. This and the next are attributes, and no part of the tuple.
+        status: Why it has not converged. This and those below are attributes, and no part of the tuple.
         secular_ratio: The largest ratio of a linewidth to the difference between two unequal gaps that one
             bath drives. The secular equation needs it to be small, and above 0.25 a concrete call warns.
+        drive_ratio: How fast H(t) changes, beside its gaps and beside the features of a global bath's rate.
+            That bath can follow it only if this is small, and above 0.25 a concrete call warns.
+        particles: For each lead's name, the particles that enter the machine in unit time. For `Jumps` with
+            `counts`, their counted jumps.
+        particle_variances: With `noise=True`, the variance that each of those gains in unit time.
     """
 
     status: Status
     secular_ratio: Values
-    _extras = BY_HAND
+    drive_ratio: Values
+    particles: dict[str, Values]
+    particle_variances: dict[str, Values] | None
+    _extras = BY_HAND | {"particle_variances": lambda flows: None if flows.variances is None else {}}
+
+    @property
+    def lowest_population(self) -> Values:
+        """The smallest eigenvalue of `state`. The Redfield equation can make it negative."""
+        return lowest_population(self.state)
 
     @property
     def efficiency(self) -> Values:
@@ -152,6 +182,9 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             table.append([name, display.number(self.betas[name]), display.number(current), variance])
         variance = "" if self.power_variance is None else display.number(self.power_variance)
         table.append(["Power delivered", "", display.number(self.power), variance])
+        for name, current in self.particles.items():
+            variance = display.number(self.particle_variances[name]) if self.particle_variances else ""
+            table.append([f"Count of {name}", "", display.number(current), variance])
 
         notes = [
             f"Entropy rate {display.number(self.entropy_rate)}. Error {np.max(self.error, initial=0):.0e}."
@@ -161,6 +194,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             notes.append(
                 f"The secular equation may not apply: secular_ratio is {display.number(self.secular_ratio)}."
             )
+        if np.any(self.drive_ratio > LARGEST_RATIO):
+            notes.append(f"The drive may be too fast: drive_ratio is {display.number(self.drive_ratio)}.")
         return title, [row[:3] for row in table] if self.variances is None else table, notes
 
     def _cooling(self) -> tuple[Array, Array]:
@@ -170,7 +205,7 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         betas, currents = (
             jnp.stack([field[name] for name in self.currents]) for field in (self.betas, self.currents)
         )
-        coldest = betas == betas.max(axis=0, keepdims=True)
+        coldest = betas == jnp.where(jnp.isnan(betas), -1, betas).max(axis=0, keepdims=True)
         return jnp.where(coldest, currents, 0).sum(axis=0), jnp.where(
             coldest, 0, jnp.maximum(currents, 0)
         ).sum(axis=0)

@@ -13,10 +13,10 @@ from ottojax.compiler import stacks
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.assembly import assemble
 from ottojax.machines.description import Stroke
-from ottojax.machines.equation import Dissipator, equation_at
 from ottojax.machines.fields import scalar
 from ottojax.machines.shapes import PerAccount
 from ottojax.machines.states import require_state
+from ottojax.machines.terms import Dissipator, terms_at
 
 
 class Observables(NamedTuple):
@@ -56,17 +56,17 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
     machine = assemble(stroke)
     density = require_state(state, machine.levels, machine.dtype)
     now = NON_NEGATIVE.spoil(jnp.asarray(scalar("time", time, NON_NEGATIVE), machine.dtype))
-    equation = equation_at(stacks.first(machine.counted().groups[0]), now)
+    terms = terms_at(stacks.first(machine.counted().groups[0]), now)
 
     def contacts_of(baths: Dissipator) -> PerAccount:
         between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, baths.jump_rates).sum(axis=(1, 2))
         return (baths.weights * between_levels[:, None]).sum(axis=0) * 2 / machine.levels
 
     contacts = jnp.zeros(machine.accounts, machine.dtype)
-    for like in equation.local:
+    for like in terms.local:
         contacts += jax.vmap(contacts_of)(like).sum(axis=0)
-    if equation.shared is not None:
-        contacts += contacts_of(equation.shared)
-        density = equation.shared.seen.within(jnp.asarray(density))
+    if terms.shared is not None:
+        contacts += contacts_of(terms.shared)
+        density = terms.shared.seen.within(jnp.asarray(density))
     named = dict(zip(machine.names, contacts, strict=True))
-    return Observables(jnp.diagonal(density).real, named, equation.shared is not None)
+    return Observables(jnp.diagonal(density).real, named, terms.shared is not None)

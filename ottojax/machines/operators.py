@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Inexact, Num
 
 from ottojax.arguments.checks import is_traced, whole_number
-from ottojax.arguments.operators import Matrix, OperatorLike, as_array
+from ottojax.arguments.operators import Matrix, OperatorLike, as_array, require_square
 from ottojax.compiler.promotion import with_standard_promotion
 
 
@@ -106,3 +106,17 @@ def on_each(operator: OperatorLike, count: int) -> list[Matrix]:
     return [
         tensor(levels**i, operator, levels ** (count - 1 - i)) for i in range(whole_number("count", count, 1))
     ]
+
+
+def fermions(count: int) -> list[Float[np.ndarray, "levels levels"]]:
+    """The annihilation operators of so many fermionic modes, which anticommute. Level 0 is the empty state.
+
+    They are Jordan and Wigner's: `lowering()` on one mode, and `SIGMA_Z` on those before it.
+
+    Examples:
+        >>> c1, c2 = machines.fermions(2)
+        >>> print(np.diag(c1.T @ c1), abs(c1 @ c2 + c2 @ c1).max())
+        [0. 0. 1. 1.] 0.0
+    """
+    require_square("each operator of so many modes", (2 ** whole_number("count", count, 1),) * 2)
+    return [np.asarray(tensor(*[SIGMA_Z] * i, lowering(), 2 ** (count - 1 - i))) + 0.0 for i in range(count)]

@@ -10,8 +10,10 @@ from ottojax.arguments.operators import OperatorLike
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Matrix = Inexact[Array, "levels levels"]
+Operators = Inexact[Array, "pairs levels levels"]
 Energies = Float[Array, " levels"]
-Frequencies = Float[Array, "levels levels"]  # one real number for each pair of levels
+Frequencies = Float[Array, "*harmonics levels levels"]  # one real number for each pair of levels
+Entries = Bool[Array, "*harmonics levels levels"]
 State = Float[Array, " coordinates"]  # as its space holds it
 Packed = Float[Array, "*stack rows coordinates"]  # a generator or a propagator, with what it counts
 PerAccount = Float[Array, " accounts"]

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float
 
-from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE
+from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, REAL
 from ottojax.arguments.wrappers import unwrap
 from ottojax.machines.description import ABOVE_ZERO, scalar
 
@@ -18,12 +18,13 @@ Scalar = Float[Array, ""]
 Spectrum = Callable[[Scalar], ArrayLike]
 
 
-def bosonic(density: ArrayLike | Spectrum, beta: ArrayLike) -> Spectrum:
-    r"""The rate of a bath of bosons, $J(\omega)\coth(\beta\omega/2)$. It relaxes at $J(n + 1)$.
+def bosonic(density: ArrayLike | Spectrum, beta: ArrayLike, mu: ArrayLike | None = None) -> Spectrum:
+    r"""The rate of a bath of bosons, $J(\omega)\coth(\beta(\omega - \mu)/2)$. It relaxes at $J(n + 1)$.
 
     Args:
         density: J, a number or a function of frequency.
         beta: The bath's inverse temperature.
+        mu: For a `Lead`, its chemical potential, which must lie below the energies that it exchanges.
 
     Examples:
         >>> rate = machines.bosonic(machines.ohmic(0.01), beta=2.0)
@@ -34,7 +35,10 @@ def bosonic(density: ArrayLike | Spectrum, beta: ArrayLike) -> Spectrum:
         density = Partial(_flat, scalar("density", density, NON_NEGATIVE))
     elif jax.tree_util.all_leaves([density]):
         density = Partial(density)
-    return Partial(_bosonic, density, scalar("beta", beta, ABOVE_ZERO))
+    beta = scalar("beta", beta, ABOVE_ZERO)
+    if mu is None:
+        return Partial(_bosonic, density, beta)
+    return Partial(_bosonic, density, beta, mu=scalar("mu", mu, REAL))
 
 
 def ohmic(strength: ArrayLike, cutoff: ArrayLike = math.inf) -> Spectrum:
@@ -61,9 +65,10 @@ def _flat(height: Scalar, omega: Scalar) -> Scalar:
     return height
 
 
-def _bosonic(density: Spectrum, beta: Scalar, omega: Scalar) -> Scalar:
+def _bosonic(density: Spectrum, beta: Scalar, omega: Scalar, mu: Scalar | None = None) -> Scalar:
+    heat = omega if mu is None else omega - mu
     frozen = jnp.isinf(beta)  # coth is then 1, and ∞ is kept out of the derivatives
-    tanh = jnp.where(frozen, 1, jnp.tanh(jnp.where(frozen, 1, beta) * omega / 2))
+    tanh = jnp.where(frozen, 1, jnp.tanh(jnp.where(frozen, 1, beta) * heat / 2))
     return cast(Scalar, unwrap("density", density(omega))) / tanh
 
 

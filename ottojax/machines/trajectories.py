@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from ottojax.compiler.tuples import WithExtras
-from ottojax.machines.flows import BY_HAND
+from ottojax.machines.flows import BY_HAND, lowest_population
 from ottojax.status import Status
 
 
@@ -26,13 +26,23 @@ class Evolution(WithExtras, _Fields):  # type: ignore[misc]
         states: The density matrices.
         heat: For each bath's name, the heat that has left it since time zero.
         converged: Whether the time steps and the rounding keep each time's values within the tolerance.
-        status: Why a time has not converged. This and the next are attributes, and no part of the tuple.
+        status: Why a time has not converged. This and those below are attributes, and no part of the tuple.
         secular_ratio: As in `Flows`, and the same at every time.
+        drive_ratio: Likewise.
+        particles: For each lead's name, the particles that have entered the machine since time zero. For
+            `Jumps` with `counts`, their counted jumps.
     """
 
     status: Status
     secular_ratio: Float[Array, "*times"]
+    drive_ratio: Float[Array, "*times"]
+    particles: dict[str, Float[Array, "*times"]]
     _extras = BY_HAND
+
+    @property
+    def lowest_population(self) -> Float[Array, "*times"]:
+        """The smallest eigenvalue of each state. The Redfield equation can make it negative."""
+        return lowest_population(self.states)
 
     @property
     def populations(self) -> Float[Array, "*times levels"]:

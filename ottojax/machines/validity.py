@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 
 from ottojax.compiler.reductions import below_diagonal, diagonal
 from ottojax.machines.baths.base import is_coupled
-from ottojax.machines.equation import Dissipator
 from ottojax.machines.shapes import Scalar
+from ottojax.machines.terms import Dissipator
 from ottojax.numerics.algebra.eigen import resolution
 
 LARGEST_RATIO = 0.25  # of a linewidth to a distance between lines; the error is then about 6 %
@@ -26,11 +26,19 @@ class SecularWarning(UserWarning):
     """Two unequal gaps are too close for the secular equation, so its result may not describe the device."""
 
 
+class FastDriveWarning(UserWarning):
+    """A global bath was made to follow a drive that is too fast for that."""
+
+
+class PositivityWarning(UserWarning):
+    """A state of the Redfield equation has a negative population."""
+
+
 class Lines(NamedTuple):
     """Dephasing, and then the transition between each two levels.
 
     Attributes:
-        gaps: |ω|.
+        gaps: |ω|, or ω for a lead.
         widths: The rate at which the coherence between the two levels decays.
         driven: Whether each pair of operators causes it.
         resolution: Gaps that are no further apart count as equal.
@@ -75,10 +83,17 @@ def lines_of(baths: Dissipator) -> Lines:
     coupled, active = is_coupled(baths.y - jnp.where(is_diagonal, baths.y[:, :1, :1], 0)), baths.x != 0
     dephases = diagonal(coupled).any(axis=1, keepdims=True) & diagonal(active).any(axis=1, keepdims=True)
     acts = coupled & active
+    gaps, widths = below_diagonal(baths.seen.frequencies), below_diagonal(baths.decay_rates.real)
+    driven = below_diagonal(acts | acts.mT)
+    if baths.counts is not None:  # for a particle, ω and −ω are two lines
+        is_signed = (baths.counts != 0).any(axis=1, keepdims=True)
+        gaps, widths = jnp.concatenate([gaps, -gaps]), jnp.tile(widths, 2)
+        rising, falling = below_diagonal(acts), below_diagonal(acts.mT)
+        driven = jnp.concatenate([jnp.where(is_signed, rising, driven), is_signed & falling], axis=1)
     return Lines(
-        gaps=jnp.pad(below_diagonal(baths.seen.frequencies), (1, 0)),
-        widths=jnp.pad(below_diagonal(baths.decay_rates.real), (1, 0)),
-        driven=jnp.concatenate([dephases, below_diagonal(acts | acts.mT)], axis=1),
+        gaps=jnp.pad(gaps, (1, 0)),
+        widths=jnp.pad(widths, (1, 0)),
+        driven=jnp.concatenate([dephases, driven], axis=1),
         resolution=resolution(baths.seen.energies),
     )
 
@@ -91,6 +106,6 @@ def worst_overlap(baths: Dissipator) -> Overlap:
     distances = abs(lines.gaps - lines.gaps[line])
     other = jnp.where(lines.driven[pair] & (distances > lines.resolution), distances, jnp.inf).argmin()
     gamma = jnp.where(baths.y[pair] == 0, 0, abs(2 * baths.x[pair] / baths.y[pair]))
-    rate = jnp.where(abs(baths.seen.frequencies) == lines.gaps[line], gamma + gamma.T, 0).max()
+    rate = jnp.where(abs(baths.seen.frequencies) == abs(lines.gaps[line]), gamma + gamma.T, 0).max()
     account = baths.weights[pair].argmax()
     return Overlap(ratios.max(), account, lines.gaps[line], lines.gaps[other], rate, lines.widths[line])

@@ -9,12 +9,12 @@ from ottojax.plots.parts import bath_colours, heat_from
 
 
 def draw(flows: Flows, canvas: Canvas) -> None:
-    """The hottest bath comes first, and the title gives the mode of operation."""
+    """The hottest bath comes first, with any count in its label. The title gives the mode of operation."""
     if np.ndim(flows.power):
         raise ValueError(f"cannot plot flows of shape {np.shape(flows.power)}; give one machine")
-    names = sorted(flows.currents, key=lambda name: float(flows.betas[name]))
+    names = sorted(flows.currents, key=lambda name: np.nan_to_num(float(flows.betas[name]), nan=-1))
     values = np.array([*(flows.currents[name] for name in names), flows.power])
-    texts = [*map(heat_from, names), "power delivered"]
+    texts = [*(heat_from(name) + _count(flows, name) for name in names), "power delivered"]
     height = 0.9 + sum(0.25 + 0.15 * len(text.splitlines()) for text in texts)
     (axes,) = canvas.panels(1, height, lambda figure: [figure.subplots()], width=5.0)
 
@@ -28,6 +28,12 @@ def draw(flows: Flows, canvas: Canvas) -> None:
     axes.margins(x=0.3, y=0.1)  # room for the numbers
     axes.locator_params(axis="x", nbins=5)
     axes.set(xlabel="Energy in unit time", title=_summary(flows))
+
+
+def _count(flows: Flows, name: str) -> str:
+    if name not in flows.particles:
+        return ""
+    return f"\n({flows.particles[name]:.4g} counts in unit time)".replace("-", "−")
 
 
 def _summary(flows: Flows) -> str:

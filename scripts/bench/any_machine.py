@@ -17,9 +17,9 @@ from bench.contender import Contender, race
 from ottojax import machines
 from ottojax.figures.beyond import refrigerator as fridge
 from ottojax.machines.assembly import assemble
-from ottojax.machines.equation import equation_at
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.terms import terms_at
 
 _N1, _N2 = machines.on_each(machines.NUMBER, 2)
 _X1, _X2 = machines.on_each(machines.SIGMA_X, 2)
@@ -161,7 +161,7 @@ def _with_diffrax(frequency: Any) -> Any:
     stage = jax.tree.map(lambda x: x[0], assemble(_driven(frequency)).counted().groups[0])
 
     def slope(t: Any, propagator: Any, _: None) -> Any:
-        return Dense(2, Counting(2, False)).generator(equation_at(stage, t)).parts.packed() @ propagator[:4]
+        return Dense(2, Counting(2, False)).generator(terms_at(stage, t)).parts.packed() @ propagator[:4]
 
     control = diffrax.PIDController(rtol=1e-9, atol=1e-11)
     end = diffrax.diffeqsolve(

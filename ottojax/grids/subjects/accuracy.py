@@ -23,6 +23,8 @@ _EVOLUTION = 8
 Values = Mapping[str, np.ndarray]
 PerPoint = Float[np.ndarray, "*grid"]
 
+_COUNTS = ("particles", "particle_variances")
+
 
 class Solution(NamedTuple):
     """A `Flows` or an `Evolution` within a function's result.
@@ -36,7 +38,7 @@ class Solution(NamedTuple):
     @property
     def references(self) -> list[str]:
         """The variables that set its scales, whether they are stored or not."""
-        fields = ("currents", "error", "betas", "variances", "times", "heat")
+        fields = ("currents", "error", "betas", "variances", "times", "heat", *_COUNTS)
         return [name for field in fields for name in self.parts.get(field, ())]
 
     def allowances(self, fresh: Values, kept: Values) -> dict[str, PerPoint]:
@@ -67,4 +69,5 @@ class Solution(NamedTuple):
                     "entropy_rate": np.nan_to_num(current * largest("betas"), posinf=np.inf),
                     "state": relative,
                 }
+        by_field |= {field: relative * largest(field) for field in _COUNTS}
         return {name: x for field, x in by_field.items() for name in self.parts.get(field, ())}

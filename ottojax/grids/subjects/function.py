@@ -162,9 +162,9 @@ def _stored(
     every = {name: part.field for name, part in parts.items()}
     slopes = {}
     for name, part in parts.items() if derivatives else ():
-        # The secular ratio is a caution and no result.
+        # These ratios are cautions and no results.
         is_smooth = part.field.dtype.kind == "f" and not (
-            part.field.is_extra and name.endswith("secular_ratio")
+            part.field.is_extra and name.endswith(("secular_ratio", "drive_ratio"))
         )
         for position, axis in enumerate(axes if is_smooth else ()):
             slope = part.field._replace(long_name=f"derivative of {name} in {axis}")

@@ -1,1 +1,1 @@
-"""Which pairs of operators act on a machine, and what each counts. There is one file for each kind."""
+"""What a machine can touch: by which operators, at which rates, and what each counts. One file for each."""

@@ -1,85 +1,123 @@
-r"""What every kind of bath provides: the pairs of operators by which it acts.
+r"""What every kind of bath provides: its couplings, and the rate of a jump at each frequency.
 
-In the eigenbasis of what the bath sees, let $X(\omega)$ and $Y(\omega)$ be the parts of a pair that raise the
-energy by $\omega$. For each $\omega$, the pair adds
-
-$$X(\omega)\,\rho\,Y(\omega)^\dagger - Y(\omega)^\dagger X(\omega)\,\rho + \mathrm{h.c.}$$
-
-to $\dot\rho$, and each such jump draws the heat $\omega$ from the bath. A Lindblad operator $L$ at the rate
-$\gamma$ is the pair $X = \gamma L/2$, $Y = L$.
+Let $A(\omega)$ be the part of a coupling that raises the energy which the bath sees by $\omega$. It acts at
+the rate $\gamma(\omega)$, and brings in $n$ particles. Each such jump draws the heat $\omega - \mu n$ from
+the bath. `equations` turns $A$ and $\gamma$ into terms of the master equation.
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Inexact
+from jaxtyping import ArrayLike, Bool, Float, Inexact
 
+from ottojax.arguments import operators
 from ottojax.arguments.checks import UP_TO_INFINITY
-from ottojax.arguments.operators import is_hermitian
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.products import adjoint
 from ottojax.compiler.reductions import largest
-from ottojax.machines.baths.eigenbasis import Eigenbasis
-from ottojax.machines.fields import Described, StatedDims, scalar
-from ottojax.machines.shapes import Matrix, Number, Operator, Scalar
+from ottojax.machines.equations.eigenbasis import Eigenbasis
+from ottojax.machines.fields import Check, Described, StatedDims, scalar
+from ottojax.machines.shapes import Entries, Frequencies, Matrix, Number, Operator, Operators, Scalar
 from ottojax.numerics.special.elementary import by_precision
 
 
-class Pair(NamedTuple):
-    """X and Y in an eigenbasis, or a stack of each."""
-
-    x: Inexact[Array, "*pairs levels levels"]
-    y: Inexact[Array, "*pairs levels levels"]
-
-
 class AbstractBath(Described, abc.ABC):
-    """A kind of bath: a frozen dataclass that has the fields below, as `Bath` does, and any of its own.
+    """A kind of bath: a frozen dataclass that has the last three fields, as `Bath` does, and any of its own.
 
     Attributes:
-        operators: Which of its own fields hold a Hermitian matrix, or a function of time that gives one. The
-            others hold a real number, or a function of one.
+        operator_checks: For each of its own fields that holds matrices, or a function of time that gives
+            them, what checks these. The other fields hold real numbers, or a function of one.
+        is_spectral: Whether γ depends on ω. If not, its couplings are Lindblad operators in every equation.
         name: Of its account.
-        beta: Its inverse temperature.
+        beta: Its inverse temperature, or None if it has none.
         hamiltonian: What it sees, or None for the machine's own.
     """
 
-    operators: ClassVar[tuple[str, ...]] = ()
+    operator_checks: ClassVar[Mapping[str, Check]] = {"coupling": operators.hermitian}
+    is_spectral: ClassVar[bool] = True
 
     name: str
-    beta: Number
+    beta: Number | None
     hamiltonian: Operator | None
 
     @abc.abstractmethod
-    def pairs(self, seen: Eigenbasis, time: Scalar) -> list[Pair]:
-        """How it acts at a time in its stroke. This is traced, so a bad value must give NaN."""
+    def couplings(self, time: Scalar) -> Operators:
+        """Each A, at a time in its stroke. This and `gamma` are traced, so a bad value must give NaN."""
+
+    @abc.abstractmethod
+    def gamma(self, omega: Frequencies, particles: Scalar | None) -> Frequencies:
+        """γ(ω), for the coupling that brings in so many particles."""
+
+    def particles(self) -> Float[ArrayLike, " couplings"] | None:
+        """The n of each coupling, or None if it counts none."""
+        return None
+
+    def chemical_potential(self) -> Number | None:
+        """μ, if it has one."""
+        return None
+
+    def guarded(self, seen: Eigenbasis, coupled: Entries) -> Self:
+        """A copy whose `gamma` is safe at all these frequencies. A user's function may be so only at some."""
+        return self
 
     def explain(self, seen: Eigenbasis, time: Scalar) -> None:
-        """Raise ValueError if it can name a concrete value that makes `pairs` NaN."""
+        """Raise ValueError if it can name a concrete value that makes its terms NaN."""
+
+    def require_shape(self, field: str, shape: tuple[int, ...]) -> None:
+        """Raise ValueError unless a field, or what its function gives, may have this shape."""
+        if field in self.operator_fields():
+            operators.require_square(self.called(field), shape)
+        elif shape:
+            raise ValueError(f"{self.called(field)} must be one real number, not of shape {shape}")
 
     def __post_init__(self, _dims: StatedDims) -> None:
         if not isinstance(self.name, str):
             raise ValueError(f"a bath's name must be text, not {self.name!r}")
-        vars(self).update(beta=scalar(self.called("beta"), self.beta, UP_TO_INFINITY))
-        self._read_operators(_dims, **{field: self.called(field) for field in self.operator_fields()})
+        if self.beta is not None or self.is_spectral:
+            vars(self).update(beta=scalar(self.called("beta"), self.beta, UP_TO_INFINITY))
+        checks = self.operator_fields().items()
+        self._read_operators(_dims, {field: (self.called(field), check) for field, check in checks})
 
-    def operator_fields(self) -> tuple[str, ...]:
-        """The fields that hold a matrix or a function of time."""
-        return self.operators if self.hamiltonian is None else (*self.operators, "hamiltonian")
+    def operator_fields(self) -> dict[str, Check]:
+        """The fields that hold matrices or a function of time, and what checks each."""
+        seen = {} if self.hamiltonian is None else {"hamiltonian": operators.hermitian}
+        return {**self.operator_checks, **seen}
 
     def called(self, field: str) -> str:
         """A field's name in a message."""
-        return f"{field if field == 'beta' else 'the ' + field} of bath {self.name!r}"
+        return f"{field if field in ('beta', 'mu') else 'the ' + field} of bath {self.name!r}"
+
+
+def occupation(beta: Number, energy: Frequencies) -> Frequencies:
+    """1/(1 + e^(βE))."""
+    beta = UP_TO_INFINITY.spoil(jnp.asarray(beta, energy.dtype))
+    frozen = jnp.isinf(beta)  # kept out of the product, where its derivative would be 0 × ∞
+    thermal = jax.nn.sigmoid(-jnp.where(frozen, 0, beta) * energy)
+    return jnp.where(frozen & (energy != 0), energy < 0, thermal)
+
+
+def matrices_at(operator: Operator, time: Scalar) -> Inexact[Array, "*stack levels levels"]:
+    """Matrices, or a function of time that gives them, in the precision of the time."""
+    return _in_precision(_given_at(operator, time), time)
 
 
 def operator_at(operator: Operator, time: Scalar) -> Matrix:
-    """A matrix or a function of time, in the precision of the time. NaN unless it is Hermitian."""
-    given = operator(time) if isinstance(operator, Formula) else jnp.asarray(operator)
-    matrix = given.astype(
-        jnp.result_type(time.dtype, jnp.complex64) if jnp.iscomplexobj(given) else time.dtype
-    )
-    return (matrix + adjoint(matrix)) * jnp.where(is_hermitian(given), 0.5, jnp.nan)
+    """The same for one matrix. NaN unless it is Hermitian."""
+    given = _given_at(operator, time)
+    matrix = _in_precision(given, time)
+    return (matrix + adjoint(matrix)) * jnp.where(operators.is_hermitian(given), 0.5, jnp.nan)
+
+
+def _given_at(operator: Operator, time: Scalar) -> Array:
+    return operator(time) if isinstance(operator, Formula) else jnp.asarray(operator)
+
+
+def _in_precision(given: Array, time: Scalar) -> Array:
+    return given.astype(jnp.result_type(time.dtype, jnp.complex64) if jnp.iscomplexobj(given) else time.dtype)
 
 
 def is_coupled(operator: Inexact[Array, "*pairs levels levels"]) -> Bool[Array, "*pairs levels levels"]:

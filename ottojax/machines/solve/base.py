@@ -10,8 +10,8 @@ from jax import Array
 from ottojax.compiler.options import jit_long
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import jit_small
-from ottojax.machines.assembly import Machine
 from ottojax.machines.flows import Flows
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.options import check_tolerance
@@ -35,18 +35,20 @@ class AbstractSolver(abc.ABC, Generic[Result]):
     def __call__(self, machine: Machine, tolerance: Number | None, *given: Array | np.ndarray) -> Result:
         compiled = _quickly if self.is_small(machine, *given) else _thoroughly
         # Names stay out of the program, so that another name needs no other program.
-        result = _named(compiled(self, machine, check_tolerance(machine, tolerance), *given), machine.names)
-        diagnosis.explain(machine, result)
+        checked = check_tolerance(machine, tolerance)
+        result = _named(compiled(self, machine, checked, *given), machine.names)
+        diagnosis.explain(machine, result, checked)
         return result
 
 
 def _named(result: Result, names: tuple[str, ...]) -> Result:
     """Every dictionary of a result is by account. JAX would put their names in order too."""
-    by_account = {field: value for field, value in result._asdict().items() if isinstance(value, dict)}
+    fields = {field: getattr(result, field) for field in (*result._fields, *result._extras)}
     return result._replace(
         **{
-            field: {name: value[names.index(name)] for name in sorted(names)}
-            for field, value in by_account.items()
+            field: dict(sorted((names[account], x) for account, x in value.items()))
+            for field, value in fields.items()
+            if isinstance(value, dict)
         }
     )
 

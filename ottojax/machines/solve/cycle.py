@@ -17,16 +17,20 @@ from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, require_flag
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
 from ottojax.machines.assembly import (
-    Machine,
     Strokes,
     assemble,
     require_period,
     require_stroke_size,
     require_temperatures,
 )
+from ottojax.machines.floquet.dressing import dressed
+from ottojax.machines.floquet.period import most_panels
+from ottojax.machines.floquet.requirements import needs_modes, require_floquet
 from ottojax.machines.flows import Flows
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar
-from ottojax.machines.solve.long_run import LongRun, Solution, judged
+from ottojax.machines.solve.floquet import FloquetCycle
+from ottojax.machines.solve.long_run import LongRun, Solution, excess, judged
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.solve.steady import SteadyState, populations_suffice
 from ottojax.machines.spaces.balance import Balance, Cumulants, balance
@@ -41,6 +45,7 @@ def limit_cycle(
     strokes: Strokes,
     noise: bool = False,
     *,
+    equation: str = "secular",
     tolerance: Number | None = None,
     max_steps: int | None = None,
     varying_temperatures: bool = False,
@@ -48,14 +53,18 @@ def limit_cycle(
     r"""The state that a cycle brings back, $\Lambda\rho = \rho$, and its flows. For up to 36 levels.
 
     Args:
-        strokes: A list of `Stroke` or `Steps`. One constant stroke gives its steady state.
+        strokes: A list of `Stroke`, `Channel` or `Steps`. One constant stroke gives its steady state.
         noise: Whether to find the variances too.
+        equation: "secular", "redfield" or "universal", in which a global bath follows H(t) at each instant.
+            Or "floquet", for a drive of any speed with global baths that are the same in every stroke.
         tolerance: The error that `converged` allows, relative to the largest current or variance. The default
             is 1e-9, or 1e-8 if a stroke depends on time, and 1e-3 in float32. A larger one takes fewer steps.
         max_steps: The most time steps in one stroke, rounded up to a panel of up to 32. Derivatives may take
             twice as many. The default is 131,072 for two levels, 32,768 up to
-            five, and 8,192 beyond.
-        varying_temperatures: Allow a bath's temperature to differ between strokes. `betas` has the first.
+            five, and 8,192 beyond. For "floquet" it bounds the whole period, with a harmonic for every two
+            steps, and the default is 8,192.
+        varying_temperatures: Allow a bath's temperature and chemical potential to differ between strokes.
+            `betas` has the first.
 
     Examples:
         >>> n, x = machines.NUMBER, machines.SIGMA_X
@@ -65,18 +74,23 @@ def limit_cycle(
         >>> print(f"{flows.power:.6f} {flows.efficiency:.3f} {flows.mode}")
         0.004368 0.400 engine
     """
-    machine = assemble(strokes)
+    machine = assemble(strokes, equation)
     require_flag("noise", noise)
     require_flag("varying_temperatures", varying_temperatures)
     if not varying_temperatures:
         require_temperatures(machine)
     options = bool(noise), bool(varying_temperatures)
     budget = Budget.of(machine.levels, check_max_steps(max_steps))
-    if machine.constant and len(machine.order) == 1:
+    if machine.is_static:
         return SteadyState(*options, populations_suffice(machine))(machine, tolerance)
     require_stroke_size(machine)
     require_period(machine, POSITIVE)
-    return LimitCycle(*options, budget)(machine, tolerance)
+    if not needs_modes(machine):
+        return LimitCycle(*options, budget)(machine, tolerance)
+    require_floquet(machine)
+    if all(contact.bath.is_spectral for contact in machine.contacts):
+        return FloquetCycle(*options, most_panels(max_steps))(machine, tolerance)
+    return DressedCycle(*options, budget, most_panels(max_steps))(machine, tolerance)
 
 
 class _Attempt(NamedTuple):
@@ -93,6 +107,10 @@ class _Attempt(NamedTuple):
     cumulants: Cumulants
     rounding: Rounding
     truncation: Cumulants
+
+    def excess(self, counting: Counting, tolerance: Scalar) -> Scalar:
+        """Of the truncation over what is allowed."""
+        return excess(self.cumulants, self.truncation, self.rounding.errors, counting, tolerance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,16 +137,29 @@ class LimitCycle(LongRun):
         propagators, cumulants, rounding, truncation = found
         rounding = rounding._replace(errors=jax.tree.map(jnp.add, rounding.errors, truncation))
         magnitude, density = counting.parts(propagators.magnitude), space.density_matrix(cumulants.state)
-        solution = judged(density, cumulants, rounding, magnitude, propagators.scales, space.trace, tolerance)
+        solution = judged(density, cumulants, rounding, magnitude, propagators.scales, space, tolerance)
         # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
         is_lost = jnp.isnan(counting.parts(propagators.changes[0]).matrix).any()
-        needs_steps = False if machine.constant else _excess(found, tolerance) > 1
+        needs_steps = False if machine.constant else found.excess(counting, tolerance) > 1
         faults = solution.faults._replace(
             not_resolved=~propagators.resolved.all() | (solution.faults.too_stiff & needs_steps),
             not_unique=solution.faults.not_unique & ~is_lost,
             too_stiff=solution.faults.too_stiff | is_lost,
         )
         return solution._replace(faults=faults), machine.durations.sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class DressedCycle(LimitCycle):
+    """With jumps beside baths that act between Floquet modes. No frame makes both constant."""
+
+    panels: int
+
+    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+        found = dressed(machine, counting, tolerance, self.panels)
+        solution, period = super().solution(found.machine, counting, tolerance)
+        faults = solution.faults._replace(not_resolved=solution.faults.not_resolved | ~found.resolved)
+        return solution._replace(faults=faults, scales=solution.scales.joined(found.scales)), period
 
 
 def _balance(space: Dense, strokes: Packed) -> tuple[Balance, Packed]:
@@ -155,31 +186,20 @@ def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
     def again(carry: tuple[Int[Array, ""], Scalar, _Attempt]) -> tuple[Int[Array, ""], Scalar, _Attempt]:
         left, local, _ = carry
         found = attempt(local)
-        excess, local_error = _excess(found, accuracy.tolerance), found.propagators.local_error
-        retry: Flag = found.propagators.resolved.all() & (excess > 1) & (local_error > 0)
+        too_large, local_error = (
+            found.excess(space.counting, accuracy.tolerance),
+            found.propagators.local_error,
+        )
+        retry: Flag = found.propagators.resolved.all() & (too_large > 1) & (local_error > 0)
         # The result's error is proportional to the local one. Aim at a quarter of what is allowed, and
         # at most eight digits lower: a larger excess comes from a current near zero, and says little.
-        tighter = jnp.minimum(local, local_error) / (4 * jnp.minimum(excess, 1e8))
+        tighter = jnp.minimum(local, local_error) / (4 * jnp.minimum(too_large, 1e8))
         return jnp.where(retry, left - 1, 0), tighter, found
 
     blank = stacks.zeros(attempt.eval_shape(accuracy.tolerance))
     return jax.lax.while_loop(
         lambda carry: carry[0] > 0, again, (jnp.int32(ATTEMPTS), accuracy.tolerance, blank)
     )[2]
-
-
-def _excess(found: _Attempt, tolerance: Scalar) -> Scalar:
-    """The truncation over what is allowed: half the tolerance, and what rounding would hide anyway."""
-    ratios = []
-    for field in Cumulants._fields:
-        value, truncation, rounding = (
-            getattr(x, field) for x in (found.cumulants, found.truncation, found.rounding.errors)
-        )
-        if value is not None:
-            scale = 1 if field == "state" else abs(value).max(initial=0)
-            allowed = tolerance * scale / 2 + rounding.max(initial=0) + np.finfo(value.dtype).tiny
-            ratios.append(truncation.max(initial=0) / allowed)
-    return jnp.stack(ratios).max()
 
 
 def _replayed(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import hermitian
@@ -15,30 +15,63 @@ from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import jit_small
-from ottojax.machines.assembly import Machine, Stage
 from ottojax.machines.baths.base import operator_at
-from ottojax.machines.baths.eigenbasis import diagonalised
-from ottojax.machines.equation import Dissipator, equation_at
+from ottojax.machines.equations.redfield import Redfield
+from ottojax.machines.fields import Check
+from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.flows import Flows
-from ottojax.machines.shapes import Operator, Scalar
+from ottojax.machines.machine import Machine, Stage
+from ottojax.machines.shapes import Number, Operator, Scalar
+from ottojax.machines.terms import terms_at
 from ottojax.machines.trajectories import Evolution
-from ottojax.machines.validity import LARGEST_RATIO, Overlap, SecularWarning, worst_overlap
+from ottojax.machines.validity import (
+    LARGEST_RATIO,
+    FastDriveWarning,
+    Overlap,
+    PositivityWarning,
+    SecularWarning,
+    worst_overlap,
+)
 
 SAMPLES = 33  # times in a stroke
 
+_CLOSE_SIDEBANDS = (
+    "between Floquet modes, the drive frequency and the differences of unequal quasi-energy gaps must be "
+    'much more than the rates. For a slow drive use equation="secular", and for a weak one a rotating frame'
+)
+_FAST_DRIVE = (
+    "a global bath follows H(t) at each instant, and so misses sidebands at which its rates differ. If the "
+    'baths are always on, use equation="floquet"'
+)
+_NEGATIVE = 'The baths are too strong for this equation. equation="universal" keeps every state positive'
 
-def explain(machine: Machine, result: Flows | Evolution) -> None:
-    """Raise ValueError if a function gave a bad value, and warn if the secular equation does not apply."""
+
+def explain(machine: Machine, result: Flows | Evolution, tolerance: Number) -> None:
+    """Raise ValueError if a function gave a bad value, and warn where the equation does not apply."""
     if is_traced((machine, result)):
         return
-    has_bad_input = (np.asarray(result.status) == result.status.words.index("bad input")).any()
-    overlaps = (np.asarray(result.secular_ratio) > LARGEST_RATIO).any()
-    if has_bad_input or overlaps:
-        horizon = float(np.nanmax(result.times, initial=0)) if isinstance(result, Evolution) else 1.0
-        if has_bad_input:
-            _name_bad_value(machine, horizon)
-        if overlaps:
-            _warn_of_overlap(machine, horizon, float(np.nanmax(result.secular_ratio)))
+    horizon = float(np.nanmax(result.times, initial=0)) if isinstance(result, Evolution) else 1.0
+    if (np.asarray(result.status) == result.status.words.index("bad input")).any():
+        _name_bad_value(machine, horizon)
+    if (ratio := _largest(result.secular_ratio)) > LARGEST_RATIO:
+        cause = _CLOSE_SIDEBANDS if needs_modes(machine) else _close_gaps(machine, horizon)
+        _warn(f"the secular equation may not apply (secular_ratio = {ratio:.3g}): {cause}", SecularWarning)
+    if (ratio := _largest(result.drive_ratio)) > LARGEST_RATIO:
+        _warn(f"the drive may be too fast (drive_ratio = {ratio:.3g}): {_FAST_DRIVE}", FastDriveWarning)
+    if isinstance(machine.equation, Redfield):
+        lowest = -_largest(np.where(result.converged, -result.lowest_population, 0))
+        if lowest < -np.asarray(tolerance):
+            _warn(
+                f"the Redfield state has a negative population, {lowest:.3g}. {_NEGATIVE}", PositivityWarning
+            )
+
+
+def _largest(values: ArrayLike) -> float:
+    return float(np.fmax.reduce(np.asarray(values), axis=None, initial=0))
+
+
+def _warn(message: str, kind: type[Warning]) -> None:
+    warnings.warn(message, kind, stacklevel=5)  # past explain, the solver and the public function
 
 
 def _times(stage: Stage, horizon: Scalar | float) -> Float[Array, " times"]:
@@ -56,38 +89,41 @@ def _name_bad_value(machine: Machine, horizon: float) -> None:
     """A function's values can be checked only when they are concrete, so that is done last."""
     for stage in _stages(machine):
         parts = jax.tree.leaves(stage, lambda part: isinstance(part, Formula))
-        if np.isnan(stage.duration) or not any(isinstance(part, Formula) for part in parts):
+        if (
+            stage.is_channel
+            or np.isnan(stage.duration)
+            or not any(isinstance(part, Formula) for part in parts)
+        ):
             continue  # NaN in gives NaN out, and plain numbers have been checked
         for time in _times(stage, horizon).astype(machine.dtype):
-            _require_hermitian("the hamiltonian", stage.hamiltonian, time)
+            _require(hermitian, "the hamiltonian", stage.hamiltonian, time)
             for contact in stage.contacts:
+                assert contact.account is not None
                 bath = contact.bath.unchecked(name=machine.names[int(contact.account)])
-                for field in bath.operator_fields():
-                    _require_hermitian(bath.called(field), getattr(bath, field), time)
+                for field, check in bath.operator_fields().items():
+                    _require(check, bath.called(field), getattr(bath, field), time)
                 seen = operator_at(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian, time)
                 if not np.isnan(seen).any():
-                    bath.explain(diagonalised(seen), time)
+                    bath.explain(stage.equation.basis(seen), time)
 
 
-def _require_hermitian(name: str, operator: Operator, time: Scalar) -> None:
+def _require(check: Check, name: str, operator: Operator, time: Scalar) -> None:
     if isinstance(operator, Formula):
-        hermitian(f"{name} at t = {float(time):g}", operator(time))
+        check(f"{name} at t = {float(time):g}", operator(time))
 
 
-def _warn_of_overlap(machine: Machine, horizon: float, ratio: float) -> None:
+def _close_gaps(machine: Machine, horizon: float) -> str:
     found = jax.device_get(_worst_overlap(None, machine, np.asarray(horizon, machine.dtype)))
     gaps = sorted([float(found.gap), float(found.other_gap)])
     # Enough digits to tell them apart.
     digits = next((n for n in range(6, 17) if f"{gaps[0]:.{n - 1}g}" != f"{gaps[1]:.{n - 1}g}"), 17)
     when = "" if machine.constant else "at or near some time, "
-    warnings.warn(
-        f"the secular equation may not apply: {when}bath {machine.names[int(found.account)]!r} drives the "
-        f"gaps {gaps[0]:.{digits}g} and {gaps[1]:.{digits}g} at the rate {float(found.rate):.3g}. They "
-        f"differ by {gaps[1] - gaps[0]:.3g}, which should be much more than their linewidth "
-        f"{float(found.linewidth):.3g} (secular_ratio = {ratio:.3g}). If a weak coupling between parts "
-        "splits them, give each bath the hamiltonian of its own part",
-        SecularWarning,
-        stacklevel=5,  # past explain, the solver and the public function
+    return (
+        f"{when}bath {machine.names[int(found.account)]!r} drives the gaps {gaps[0]:.{digits}g} and "
+        f"{gaps[1]:.{digits}g} at the rate {float(found.rate):.3g}. They differ by {gaps[1] - gaps[0]:.3g}, "
+        f"which should be much more than their linewidth {float(found.linewidth):.3g}. Use "
+        'equation="redfield" or "universal". If a weak coupling between parts splits them, you may instead '
+        "give each bath the hamiltonian of its own part"
     )
 
 
@@ -100,10 +136,10 @@ def _worst_overlap(_: None, machine: Machine, horizon: Scalar) -> Overlap:
         return jax.tree.map(lambda x: x.ravel()[jnp.nan_to_num(candidates.ratio).argmax()], candidates)
 
     def at(stage: Stage, time: Scalar) -> Overlap:
-        equation = equation_at(stage, time)
-        found: list[Overlap] = [worst(jax.vmap(worst_overlap)(like)) for like in equation.local]
-        shared: list[Dissipator] = [] if equation.shared is None else [equation.shared]
-        return worst(stacks.stack([*found, *map(worst_overlap, shared)]))
+        terms = terms_at(stage, time)
+        shared = [] if terms.shared is None else [stacks.stack([terms.shared])]
+        secular = [like for like in (*terms.local, *shared) if like.seen.is_secular]
+        return worst(stacks.stack([worst(jax.vmap(worst_overlap)(like)) for like in secular]))
 
     def of_stage(stage: Stage) -> Overlap:
         found = worst(
@@ -111,5 +147,5 @@ def _worst_overlap(_: None, machine: Machine, horizon: Scalar) -> Overlap:
         )
         return found._replace(ratio=jnp.where(stage.duration > 0, found.ratio, 0))
 
-    groups = [group for group in machine.counted().groups if group.contacts]
+    groups = [group for group in machine.counted().groups if any(c.bath.is_spectral for c in group.contacts)]
     return worst(stacks.stack([worst(stacks.each(of_stage, group, False)) for group in groups]))

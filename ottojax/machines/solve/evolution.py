@@ -1,7 +1,7 @@
 """A machine's state and heat against time.
 
 Each time is reached on its own: by whole cycles, then by whole strokes, then by a part of its own stroke. It
-is also judged on its own, so that asking for one more time changes no other. Only `secular_ratio` is that of
+is also judged on its own, so that asking for one more time changes no other. Only the two ratios are those of
 all the time that was followed.
 """
 
@@ -17,10 +17,9 @@ from jaxtyping import ArrayLike, Bool, Float, Int
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, require_flag
 from ottojax.arguments.operators import OperatorLike
 from ottojax.compiler import stacks
-from ottojax.compiler.derivatives import differentiated_through
+from ottojax.compiler.derivatives import differentiated_as, differentiated_through
 from ottojax.compiler.products import product
 from ottojax.machines.assembly import (
-    Machine,
     Strokes,
     assemble,
     require_period,
@@ -28,17 +27,23 @@ from ottojax.machines.assembly import (
     require_temperatures,
 )
 from ottojax.machines.description import ABOVE_ZERO
+from ottojax.machines.drive import drive_ratio
+from ottojax.machines.floquet.dressing import Dressed, dressed
+from ottojax.machines.floquet.period import most_panels
+from ottojax.machines.floquet.requirements import needs_modes, require_floquet
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.spaces import coordinates
 from ottojax.machines.spaces.balance import response
+from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_state
 from ottojax.machines.steps.base import Path, PerTime, applied, at_times
-from ottojax.machines.steps.mesh import Accuracy, Budget
+from ottojax.machines.steps.mesh import Accuracy, Budget, hair
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 from ottojax.machines.trajectories import Evolution
 from ottojax.numerics.algebra import matrices
@@ -54,18 +59,21 @@ def evolve(
     times: ArrayLike,
     initial: OperatorLike,
     *,
+    equation: str = "secular",
     tolerance: Number | None = None,
     max_steps: int | None = None,
     varying_temperatures: bool = False,
 ) -> Evolution:
     """The state and each bath's heat against time, as the cycle repeats. For up to 36 levels.
 
-    The times may be sparse, unordered, or a million cycles away.
+    The times may be sparse, unordered, or a million cycles away. At the very time of a channel it has acted,
+    but a whole number of periods is just so many cycles.
 
     Args:
-        strokes: A list of `Stroke` or `Steps`. One of infinite duration goes on for ever.
+        strokes: A list of `Stroke`, `Channel` or `Steps`. One of infinite duration goes on for ever.
         times: Times t ≥ 0, in any shape.
         initial: A ket or density matrix, as an array or a QuTiP object.
+        equation: As for `limit_cycle`.
         tolerance: As for `limit_cycle`.
         max_steps: As for `limit_cycle`.
         varying_temperatures: As for `limit_cycle`.
@@ -76,7 +84,7 @@ def evolve(
         >>> print(run.populations.round(4), run.heat["cold"].round(4))
         [[0.6321 0.3679]] [-1.2642]
     """
-    machine = assemble(strokes)
+    machine = assemble(strokes, equation)
     require_flag("varying_temperatures", varying_temperatures)
     if not varying_temperatures:
         require_temperatures(machine)
@@ -85,7 +93,10 @@ def evolve(
     checked = as_real("times", times)
     NON_NEGATIVE.require("times", checked)
     state = require_state(initial, machine.levels, machine.dtype, machine.structure)
-    solver = Evolve(Budget.of(machine.levels, check_max_steps(max_steps)), bool(varying_temperatures))
+    if needs_modes(machine):
+        require_floquet(machine)
+    budget = Budget.of(machine.levels, check_max_steps(max_steps))
+    solver = Evolve(budget, bool(varying_temperatures), most_panels(max_steps))
     return solver(machine, tolerance, checked.astype(machine.dtype), state)
 
 
@@ -119,18 +130,23 @@ class Evolve(AbstractSolver[Evolution]):
 
     budget: Budget
     varying_temperatures: bool
+    floquet_panels: int
 
     def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
         return machine.is_small and given[0].size <= FEW_TIMES
 
     def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Evolution:
         times, initial = given
-        space, size = Dense(machine.levels, Counting(machine.accounts, False)), machine.levels**2
-        cycle, start = Cycle.of(machine.counted(), UP_TO_INFINITY), coordinates.vector(initial)
+        particles, size = len(machine.counting), machine.levels**2
+        space = Dense(machine.levels, Counting(machine.accounts + particles, False, particles))
+        modes = Dressed(machine.counted(), Scales.none(machine.dtype), jnp.array(True))
+        if needs_modes(machine):
+            modes = dressed(modes.machine, space.counting, tolerance, self.floquet_panels)
+        cycle, start = Cycle.of(modes.machine, UP_TO_INFINITY), coordinates.vector(initial)
         flat = NON_NEGATIVE.spoil(times.ravel())
         horizon = jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
         accuracy = Accuracy(tolerance, horizon, self.budget, versions=1)
-        if machine.constant:
+        if modes.machine.constant:
             found = _attempt(cycle, flat, start, space, accuracy)
             rows = found.answers.rows
         else:
@@ -140,7 +156,7 @@ class Evolve(AbstractSolver[Evolution]):
             rows = differentiated_through(lambda *x: _replayed(space, *x), found.answers.rows, arguments)
 
         _, rounding, truncation, resolved = found.answers
-        scales = found.propagators.scales
+        scales = found.propagators.scales.joined(modes.scales)
         trace = jnp.where(space.trace, rows[:, :size], 0).sum(axis=1)
         error = jnp.maximum(abs(trace - 1), rounding) + truncation + scales.mixing
         is_valid = (machine.temperatures()[1] | self.varying_temperatures) & ~jnp.isnan(tolerance)
@@ -150,7 +166,7 @@ class Evolve(AbstractSolver[Evolution]):
                 "bad input": ~is_valid
                 | jnp.isnan(flat + start.sum())
                 | has_nan & ~jnp.isfinite(found.propagators.magnitude[:size]).all(),
-                "not resolved": ~resolved | (truncation > tolerance),
+                "not resolved": ~resolved | ~modes.resolved | (truncation > tolerance),
                 "overflow": jnp.isinf(scales.flow) | jnp.isinf(rows).any(axis=1),
                 "underflow": (scales.quantum > 0) & (scales.flow * tolerance < np.finfo(flat.dtype).tiny),
                 "too stiff": ~(error <= tolerance),
@@ -167,10 +183,13 @@ class Evolve(AbstractSolver[Evolution]):
             converged=status == "converged",
             status=status,
             secular_ratio=jnp.broadcast_to(scales.secular_ratio, times.shape),
+            drive_ratio=jnp.broadcast_to(drive_ratio(machine, horizon), times.shape),
+            particles={k: rows[..., size + machine.accounts + i] for i, k in enumerate(machine.counting)},
         )
 
 
-def _timing(durations: Float[Array, " strokes"], times: PerTime) -> _Timing:
+def _timing(cycle: Cycle, times: PerTime) -> _Timing:
+    durations = cycle.durations
     period, begins = durations.sum(), jnp.pad(jnp.cumsum(durations[:-1]), (1, 0))
     # A cycle that never ends has an infinite period, whose derivative must not meet a count of zero.
     repeats = ~jnp.isinf(period)
@@ -178,8 +197,18 @@ def _timing(durations: Float[Array, " strokes"], times: PerTime) -> _Timing:
     phase = jnp.where(repeats, jnp.fmod(times, period), times)
     cycles = jnp.round(jax.lax.stop_gradient((times - phase) / period))
     method = "compare_all" if len(begins) < 32 else "scan"
-    stroke = jnp.searchsorted(begins, phase, side="right", method=method) - 1
-    return _Timing(cycles, stroke, phase - begins[stroke])
+    if not cycle.has_channels:
+        stroke = jnp.searchsorted(begins, phase, side="right", method=method) - 1
+        return _Timing(cycles, stroke, phase - begins[stroke])
+
+    # The state jumps at a channel, so rounding must not decide on which side of it a time falls.
+    slack = hair(jax.lax.stop_gradient(times))
+    completes = repeats & (phase + slack >= period)
+    cycles, phase = cycles + completes, phase - jnp.where(completes, period, 0)
+    stroke = jnp.searchsorted(begins, phase + slack, side="right", method=method) - 1
+    stroke = jnp.where(phase <= slack, 0, stroke)
+    elapsed = phase - begins[stroke]
+    return _Timing(cycles, stroke, differentiated_as(jnp.maximum(elapsed, 0), elapsed))
 
 
 def _path(
@@ -209,7 +238,7 @@ def _path(
 
 def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
     propagators, size = cycle.propagators(space, accuracy), len(space.trace)
-    timing = _timing(cycle.durations, times)
+    timing = _timing(cycle, times)
     path, whole = _path(cycle, propagators, timing, start, space, accuracy)
     rows = path.rows[0]
     path, whole = jax.lax.stop_gradient((path, whole))
@@ -225,8 +254,8 @@ def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
     # The net heat may be zero, so its error is held against a thousandth of the gross heat too.
     difference = abs(fine - coarse)
     gross_heat = path.gross_heat + jnp.nan_to_num(magnitude[size:].max(initial=0))
-    heat_scale = abs(fine[:, size:]).max(axis=1, initial=0) + 1e-3 * gross_heat
-    in_heat = difference[:, size:].max(axis=1, initial=0) / jnp.where(heat_scale > 0, heat_scale, 1)
+    heat_scale = space.counting.largest(fine[:, size:].T) + 1e-3 * gross_heat
+    in_heat = (difference[:, size:].T / jnp.where(heat_scale > 0, heat_scale, 1)).max(axis=0, initial=0)
     truncation = jnp.maximum(difference[:, :size].max(axis=1), in_heat)
 
     answers = _Answers(rows, np.finfo(rows.dtype).eps * rounding, truncation, path.resolved)
@@ -265,4 +294,4 @@ def _replayed(
     """The rows again, on fixed meshes and with no estimate of errors, for their derivatives."""
     cycle, times, start, found, accuracy = arguments
     propagators = cycle.replayed(space, accuracy, found, moving[0])
-    return _path(cycle, propagators, _timing(cycle.durations, times), start, space, accuracy)[0].rows[0]
+    return _path(cycle, propagators, _timing(cycle, times), start, space, accuracy)[0].rows[0]

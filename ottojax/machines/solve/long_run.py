@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from ottojax.machines.assembly import Machine
+from ottojax.machines.drive import drive_ratio
 from ottojax.machines.flows import Flows
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Matrix, PerAccount, Scalar
 from ottojax.machines.solve.base import AbstractSolver
-from ottojax.machines.spaces.balance import Cumulants
-from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.balance import Cumulants, Square
+from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, Parts
 from ottojax.machines.spaces.rounding import ROUNDINGS, Rounding
 from ottojax.status import Status
@@ -83,7 +84,8 @@ class LongRun(AbstractSolver[Flows]):
         beta_unit = jnp.where(beta_unit > 0, beta_unit, 1)
         extra = [lambda beta: _finite(beta) / beta_unit, jnp.isinf] if self.varying_temperatures else []
         extra += [jnp.ones_like] if self.noise else []
-        counting = Counting(count + len(extra), self.noise)
+        particles = len(machine.counting)
+        counting = Counting(count + len(extra) + particles, self.noise, particles)
         found, period = self.solution(machine.counted(*extra), counting, tolerance)
 
         is_valid = (is_consistent | self.varying_temperatures) & (period > 0) & ~jnp.isnan(tolerance)
@@ -100,6 +102,12 @@ class LongRun(AbstractSolver[Flows]):
             )
         entropy_rate += jnp.where((at_zero < -error).any(), jnp.inf, 0)
 
+        if any(contact.bath.beta is None for contact in machine.contacts):
+            entropy_rate = jnp.full_like(entropy_rate, jnp.nan)
+
+        def of_particles(values: PerAccount) -> dict[int, Scalar]:
+            return dict(zip(machine.counting, values[counting.heats :], strict=True))
+
         faults = found.faults
         status = Status.first(
             {
@@ -107,7 +115,7 @@ class LongRun(AbstractSolver[Flows]):
                 "not resolved": faults.not_resolved,
                 "not unique": faults.not_unique,
                 "overflow": _overflows(found, self.noise) | jnp.isinf(mean).any(),
-                "underflow": _underflows(found, machine.betas, period, tolerance, self.noise),
+                "underflow": _underflows(found, machine, period, tolerance, self.noise),
                 "too stiff": faults.too_stiff,
             }
         )
@@ -120,9 +128,12 @@ class LongRun(AbstractSolver[Flows]):
             error=error,
             betas=dict(enumerate(betas)),
             variances=None if variance is None else dict(enumerate(variance[:count])),
-            power_variance=None if variance is None else variance[-1],
+            power_variance=None if variance is None else variance[counting.heats - 1],
             status=status,
             secular_ratio=found.scales.secular_ratio * spoil,
+            drive_ratio=drive_ratio(machine, period) * spoil,
+            particles=of_particles(mean),
+            particle_variances=None if variance is None else of_particles(variance),
         )
 
 
@@ -132,48 +143,79 @@ def judged(
     rounding: Rounding,
     magnitude: Parts,
     scales: Scales,
-    trace: Bool[np.ndarray, " coordinates"],
+    space: AbstractSpace,
     tolerance: Scalar,
 ) -> Solution:
     """A solution with its faults. `rounding.errors` may hold the errors of time steps too."""
     (state, mean, variance), errors = jax.lax.stop_gradient(cumulants), rounding.errors
-    # Eigenvectors that are mixed by an angle θ join a dark state to the others at θ² times the rates.
-    eps = ROUNDINGS * np.finfo(state.dtype).eps
-    is_unique = (eps + scales.mixing**2) * rounding.condition <= SINGULAR
 
     # A current that is zero within its error has no digits of its own, and is held against `_weakest_flow`.
-    error, largest = errors.mean.max(initial=0), abs(mean).max(initial=0)
-    is_accurate = error <= tolerance * jnp.where(largest <= error, _weakest_flow(magnitude, trace), largest)
+    counting = space.counting
+    error, largest = counting.largest(errors.mean), counting.largest(mean)
+    if (
+        counting.particles
+    ):  # at an open circuit none flow, so they are also held against those that carry heat
+        carried = jnp.where((largest[0] > error[0]) & (scales.quantum > 0), largest[0] / scales.quantum, 0)
+        largest = jnp.maximum(largest, jnp.where(np.arange(counting.accounts) < counting.heats, 0, carried))
+    weakest = counting.by_kind(
+        lambda rows: _weakest_flow(rows, magnitude.matrix, space.trace), magnitude.heat
+    )
+    is_accurate = (error <= tolerance * jnp.where(largest <= error, weakest, largest)).all()
     is_accurate &= (errors.state.max() <= tolerance) & (scales.mixing <= tolerance)
-    gross = (magnitude.heat * abs(state)).sum(axis=1).max(initial=0)
+    heats = slice(counting.heats)
+    gross = (magnitude.heat[heats] * abs(state)).sum(axis=1).max(initial=0)
     if variance is not None and errors.variance is not None and magnitude.square is not None:
-        error, largest = errors.variance.max(), abs(variance).max()
+        error, largest = counting.largest(errors.variance), counting.largest(variance)
         # Where nothing flows and the variance is zero within its error too, it has no digits to lose.
-        is_idle = (largest <= error) & (abs(mean) <= errors.mean).all()
-        is_accurate &= (error <= tolerance * largest) | is_idle
-        gross = jnp.minimum(gross, (magnitude.square * abs(state)).sum(axis=1).max())
+        is_idle = (largest <= error) & counting.by_kind(jnp.all, abs(mean) <= errors.mean)
+        is_accurate &= ((error <= tolerance * largest) | is_idle).all()
+        gross = jnp.minimum(gross, (magnitude.square[heats] * abs(state)).sum(axis=1).max())
 
-    faults = Faults(~jnp.isfinite(magnitude.matrix).all(), jnp.array(False), ~is_unique, ~is_accurate)
+    faults = Faults(
+        ~jnp.isfinite(magnitude.matrix).all(),
+        jnp.array(False),
+        ~is_unique(rounding, scales.mixing),
+        ~is_accurate,
+    )
     return Solution(density, cumulants.mean, cumulants.variance, errors.mean, gross, scales, faults)
 
 
-def _weakest_flow(magnitude: Parts, trace: Bool[np.ndarray, " coordinates"]) -> Scalar:
-    """The heat that the weakest bath could carry, or the drive if that is weaker still."""
-    baths = magnitude.heat.max(axis=1)
+def is_unique(rounding: Rounding, mixing: Scalar | float = 0.0) -> Flag:
+    """Eigenvectors that are mixed by an angle θ join a dark state to the others at θ² times the rates."""
+    eps = ROUNDINGS * np.finfo(rounding.condition.dtype).eps
+    return (eps + mixing**2) * rounding.condition <= SINGULAR
+
+
+def excess(
+    cumulants: Cumulants, truncation: Cumulants, rounding: Cumulants, counting: Counting, tolerance: Scalar
+) -> Scalar:
+    """The truncation over what is allowed: half the tolerance, and what rounding would hide anyway."""
+    tiny = np.finfo(tolerance.dtype).tiny
+    ratios = [truncation.state.max() / (tolerance / 2 + rounding.state.max() + tiny)]
+    for value, error, hidden in zip(cumulants[1:], truncation[1:], rounding[1:], strict=True):
+        if value is not None and error is not None and hidden is not None:
+            allowed = tolerance * counting.largest(value) / 2 + counting.largest(hidden) + tiny
+            ratios.append((counting.largest(error) / allowed).max())
+    return jnp.stack(ratios).max()
+
+
+def _weakest_flow(
+    rows: Float[Array, "accounts coordinates"], matrix: Square, trace: Bool[np.ndarray, " coordinates"]
+) -> Scalar:
+    """What the weakest bath could carry, or the drive if that is weaker still. It takes magnitudes."""
+    baths = rows.max(axis=1)
     weakest = jnp.where(baths > 0, baths, jnp.inf).min(initial=jnp.inf)
     if trace.all():  # populations alone have no drive, and XLA would take long to fold that over a grid
         return weakest
     # A drive Ω turns populations into coherences of Ω/Γ, with Γ the fastest decay. The machine's heat is
     # measured on that scale, Ω/Γ times what the strongest bath could carry.
-    decay = jnp.diagonal(magnitude.matrix).max()
-    drive = jnp.where(trace[None, :] & ~trace[:, None], magnitude.matrix, 0).max() / jnp.where(
-        decay > 0, decay, 1
-    )
+    decay = jnp.diagonal(matrix).max()
+    drive = jnp.where(trace[None, :] & ~trace[:, None], matrix, 0).max() / jnp.where(decay > 0, decay, 1)
     is_real = drive > 64 * np.finfo(drive.dtype).eps  # a change of basis leaves a few ε, and sums add to it
     return jnp.minimum(weakest, jnp.where(is_real, drive * baths.max(initial=0), jnp.inf))
 
 
-def _underflows(found: Solution, betas: Array, period: Scalar, tolerance: Scalar, noise: bool) -> Flag:
+def _underflows(found: Solution, machine: Machine, period: Scalar, tolerance: Scalar, noise: bool) -> Flag:
     """Whether the flows are lost because they are too small.
 
     A product below the smallest normal float becomes zero, so a sum of such terms needs to be larger by
@@ -186,7 +228,9 @@ def _underflows(found: Solution, betas: Array, period: Scalar, tolerance: Scalar
     shortest = jnp.minimum(period, 1)
     by_units = (flow * shortest < floor) | (noise & (flow * shortest * quantum < floor))
     # A state may be a product of several Boltzmann factors, so a quarter of the exponent may do.
-    by_cold = (betas != betas[:1]).any() & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
+    betas = machine.betas
+    is_biased = (betas != betas[:1]).any() | bool(machine.counting)
+    by_cold = is_biased & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
     # A population that has become zero would have carried up to the largest flow.
     lost = floor * jnp.maximum(1, flow * jnp.maximum(1, quantum if noise else 1))
     return (quantum > 0) & (by_units | (by_cold & (found.gross / jnp.maximum(period, 1) < lost)))
@@ -199,4 +243,4 @@ def _overflows(found: Solution, noise: bool) -> Flag:
 
 
 def _finite(beta: Array) -> Array:
-    return jnp.where(jnp.isinf(beta), 0, beta)
+    return jnp.where(jnp.isfinite(beta), beta, 0)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import Domain, is_traced, whole_number
-from ottojax.machines.assembly import Machine
 from ottojax.machines.fields import scalar
+from ottojax.machines.floquet.requirements import needs_modes
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Number
 
 _TOLERANCES = Domain(0.0, 1.0)
@@ -15,7 +16,8 @@ _TOLERANCES = Domain(0.0, 1.0)
 def check_tolerance(machine: Machine, tolerance: Number | None) -> Number:
     """The tolerance in the machine's precision, or its default."""
     if tolerance is None:
-        tolerance = 1e-3 if machine.dtype == np.float32 else 1e-9 if machine.constant else 1e-8
+        is_driven = not machine.constant or needs_modes(machine)
+        tolerance = 1e-3 if machine.dtype == np.float32 else 1e-8 if is_driven else 1e-9
     tolerance = scalar("tolerance", tolerance, _TOLERANCES)
     if is_traced(tolerance):
         return _TOLERANCES.spoil(jax.lax.stop_gradient(jnp.asarray(tolerance, machine.dtype)))

@@ -15,11 +15,12 @@ from ottojax.compiler import stacks
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.quick import known_value
 from ottojax.compiler.reductions import largest
-from ottojax.machines.assembly import Machine, assemble, require_temperatures
+from ottojax.machines.assembly import assemble, require_temperatures
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.description import Stroke
-from ottojax.machines.equation import Equation, equation_at
+from ottojax.machines.equations.secular import Secular
 from ottojax.machines.flows import Flows
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Scalar
 from ottojax.machines.solve.long_run import LongRun, Solution, judged
 from ottojax.machines.spaces.balance import balance
@@ -28,6 +29,7 @@ from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
 from ottojax.machines.spaces.populations import Populations
 from ottojax.machines.spaces.rounding import rounding_errors
+from ottojax.machines.terms import Terms, terms_at
 from ottojax.numerics.algebra.eigen import relative_resolution
 
 
@@ -36,6 +38,7 @@ def steady_state(
     baths: Sequence[AbstractBath],
     noise: bool = False,
     *,
+    equation: str = "secular",
     tolerance: Number | None = None,
 ) -> Flows:
     r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 64 levels.
@@ -43,8 +46,10 @@ def steady_state(
     Args:
         hamiltonian: A Hermitian matrix, as an array or a QuTiP object. For a driven machine, the one in the
             rotating frame, with baths that are given the laboratory's.
-        baths: A list of `Bath`.
+        baths: A list of `Bath`, `Lead` and `Jumps`.
         noise: Whether to find the variances too.
+        equation: "secular", or "redfield" or "universal" where gaps are close. With no drive, "floquet" is
+            the secular equation.
         tolerance: The error that `converged` allows, relative to the largest current or variance. The default
             is 1e-9, and 1e-3 in float32.
 
@@ -56,7 +61,7 @@ def steady_state(
         >>> print(f"{flows.currents['hot']:.6e} {flows.variances['hot']:.6e} {flows.mode}")
         2.025867e-03 8.217387e-03 conductor
     """
-    machine = assemble(Stroke(math.inf, hamiltonian, baths))
+    machine = assemble(Stroke(math.inf, hamiltonian, baths), equation)
     if not machine.constant:
         raise ValueError("a steady state needs matrices, not functions of time; use limit_cycle for a drive")
     require_flag("noise", noise)
@@ -65,9 +70,12 @@ def steady_state(
 
 
 def populations_suffice(machine: Machine) -> bool | None:
-    """Whether all baths are global and no levels coincide. None if that will be known only at run time."""
+    """Whether all baths are global and secular, and no levels coincide. None if only the run will tell."""
     (stage,) = machine.groups
-    if not stage.contacts or any(contact.bath.hamiltonian is not None for contact in stage.contacts):
+    baths = [contact.bath for contact in stage.contacts]
+    if not baths or not isinstance(stage.equation, Secular):
+        return False
+    if any(bath.hamiltonian is not None or not bath.is_spectral for bath in baths):
         return False
     hamiltonian = known_value(stage.hamiltonian)
     if hamiltonian is None:
@@ -89,35 +97,35 @@ class SteadyState(LongRun):
         return machine.levels <= SMALL
 
     def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
-        equation = equation_at(stacks.first(machine.groups[0]), jnp.zeros_like(tolerance))
+        terms = terms_at(stacks.first(machine.groups[0]), jnp.zeros_like(tolerance))
         dense, populations = (
             Dense(machine.levels, counting, in_eigenbasis=True),
             Populations(machine.levels, counting),
         )
         if self.by_populations is not None:
             space = populations if self.by_populations else dense
-            return _solution(space, equation, tolerance), jnp.ones_like(tolerance)
+            return _solution(space, terms, tolerance), jnp.ones_like(tolerance)
 
-        assert equation.shared is not None
-        coincide = equation.shared.seen.has_equal_levels
+        assert terms.shared is not None
+        coincide = terms.shared.seen.has_equal_levels
         found = jax.lax.cond(
             largest_in_batch(coincide.astype(jnp.int32)) > 0,
-            lambda: _solution(dense, equation, tolerance, has_coherences=coincide),
-            lambda: _solution(populations, equation, tolerance),
+            lambda: _solution(dense, terms, tolerance, has_coherences=coincide),
+            lambda: _solution(populations, terms, tolerance),
         )
         return found, jnp.ones_like(tolerance)
 
 
 def _solution(
-    space: AbstractSpace, equation: Equation, tolerance: Scalar, has_coherences: Flag | bool = True
+    space: AbstractSpace, terms: Terms, tolerance: Scalar, has_coherences: Flag | bool = True
 ) -> Solution:
-    parts, scales, discontinuity = space.generator(equation)
+    parts, scales, discontinuity = space.generator(terms)
     parts = parts._replace(matrix=parts.matrix + jnp.where(has_coherences, discontinuity, 0))
     magnitude = jax.tree.map(abs, jax.lax.stop_gradient(parts))
     solved = balance(parts, space.trace, cyclic=False)
     rounding = rounding_errors(solved, parts, magnitude)
-    density = space.density_matrix(solved.cumulants.state, equation)
-    found = judged(density, solved.cumulants, rounding, magnitude, scales, space.trace, tolerance)
+    density = space.density_matrix(solved.cumulants.state, terms)
+    found = judged(density, solved.cumulants, rounding, magnitude, scales, space, tolerance)
     if not isinstance(space, Populations):
         return found
 
@@ -126,5 +134,5 @@ def _solution(
     # slowest decay too, which the bounds from the entries of the generator cannot see.
     slowest_rate = largest(magnitude.matrix) / rounding.condition
     entry_error = 2 * (np.finfo(tolerance.dtype).eps + scales.mixing)
-    is_accurate = (entry_error / tolerance) ** 2 * space.strongest_rate(equation) <= slowest_rate
+    is_accurate = (entry_error / tolerance) ** 2 * space.strongest_rate(terms) <= slowest_rate
     return found._replace(faults=found.faults._replace(too_stiff=found.faults.too_stiff | ~is_accurate))

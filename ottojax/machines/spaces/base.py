@@ -11,9 +11,9 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ottojax.compiler.reductions import largest
-from ottojax.machines.equation import Dissipator, Equation
 from ottojax.machines.shapes import Flag, Matrix, Scalar, State
 from ottojax.machines.spaces.counting import Counting, Parts
+from ottojax.machines.terms import Dissipator, Terms
 from ottojax.machines.validity import lines_of
 
 
@@ -33,9 +33,10 @@ class Scales(NamedTuple):
     def of(cls, baths: Dissipator) -> "Scales":
         """Of the baths that see one Hamiltonian."""
         baths = jax.lax.stop_gradient(baths)
-        quanta = abs(baths.seen.frequencies)
-        quantum, flow = largest(jnp.where(baths.x != 0, quanta, 0)), largest(quanta * baths.jump_rates)
-        return cls(jnp.stack([quantum, flow, baths.seen.mixing]), largest(lines_of(baths).ratios()))
+        quanta = abs(baths.quanta)
+        quantum, flow = largest(jnp.where(baths.x != 0, quanta, 0)), largest(quanta * abs(baths.jump_rates))
+        ratio = largest(lines_of(baths).ratios()) if baths.seen.is_secular else jnp.zeros_like(flow)
+        return cls(jnp.stack([quantum, flow, baths.seen.mixing]), ratio)
 
     @classmethod
     def none(cls, dtype: np.dtype) -> "Scales":
@@ -69,9 +70,9 @@ class Scales(NamedTuple):
         """These, or none for a stroke that takes no time."""
         return Scales(*(jnp.where(acts, x, 0) for x in self))
 
-    def without_mixing(self) -> "Scales":
-        """For a result whose errors are estimated in another way."""
-        return self._replace(values=jnp.where(np.arange(3) == 2, 0, self.values))
+    def with_mixing(self, mixing: Scalar | float) -> "Scales":
+        """With another angle."""
+        return self._replace(values=jnp.where(np.arange(3) == 2, mixing, self.values))
 
 
 class Generator(NamedTuple):
@@ -106,9 +107,9 @@ class AbstractSpace(abc.ABC):
         """Which coordinates are populations."""
 
     @abc.abstractmethod
-    def generator(self, equation: Equation) -> Generator:
+    def generator(self, terms: Terms) -> Generator:
         """The equation as a matrix on these coordinates, with the rows that count heat."""
 
     @abc.abstractmethod
-    def density_matrix(self, state: State, equation: Equation | None = None) -> Matrix:
+    def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
         """A state in the user's basis. A space in an eigenbasis needs the equation that gave it."""

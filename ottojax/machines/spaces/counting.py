@@ -1,9 +1,9 @@
 r"""Generators and propagators that also count heat, each packed into one real matrix.
 
-An account is a weighted sum of the baths' heats: one name's, or all of them for the work. Weight every jump
-by $e^{\chi\omega}$, with $\omega$ what it adds to the account. A generator, or a propagator minus 1, is then
-$X + \chi X' + \chi^2 X''/2$. The mean heat needs only $X$ and the trace of $X'$. Its variance also needs $X'$
-and the trace of $X''$. These are stacked by rows. The series of a product is
+An account is a weighted sum of the baths' heats: one name's, or all of them for the work. Or it is a name's
+particles. Weight every jump by $e^{\chi\omega}$, with $\omega$ what it adds to the account. A generator, or a
+propagator minus 1, is then $X + \chi X' + \chi^2 X''/2$. The mean needs only $X$ and the trace of $X'$. The
+variance also needs $X'$ and the trace of $X''$. These are stacked by rows. The series of a product is
 
 $$(XY)' = X'Y + XY', \qquad (XY)'' = X''Y + 2X'Y' + XY'',$$
 
@@ -11,10 +11,12 @@ and under the trace a term that begins with $X$ drops out,
 since $\mathrm{Tr}\,X\rho = 0$ for every $\rho$.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -48,6 +50,16 @@ class Parts(NamedTuple):
         tilted = self.tilted.reshape(*stack, accounts * size, size)
         return jnp.concatenate([self.matrix, self.heat, self.square, tilted], axis=-2)
 
+    def with_jumps(
+        self,
+        traces: Float[Array, "pairs coordinates"],
+        jumps: Float[Array, "pairs coordinates coordinates"] | None,
+    ) -> "Parts":
+        """With more accounts, in which each jump counts 1. So X′ and X″ are the jumps themselves."""
+        counted = Parts(self.matrix, traces) if jumps is None else Parts(self.matrix, traces, traces, jumps)
+        rows = jax.tree.map(lambda *both: jnp.concatenate(both), self[1:], counted[1:])
+        return Parts(self.matrix, *rows)
+
     def by_account(self, weights: Float[Array, "pairs accounts"]) -> "Parts":
         """From parts that count each pair of operators apart. A weight w turns χ into wχ."""
         heat = product(weights.T, self.heat)
@@ -58,10 +70,33 @@ class Parts(NamedTuple):
 
 
 class Counting(NamedTuple):
-    """What is counted: how many accounts, and whether with their noise."""
+    """What is counted.
+
+    Attributes:
+        accounts: How many there are.
+        noise: Whether with their variances.
+        particles: How many of them, at the end, count particles and not heat.
+    """
 
     accounts: int
     noise: bool
+    particles: int = 0
+
+    @property
+    def heats(self) -> int:
+        """How many accounts count heat."""
+        return self.accounts - self.particles
+
+    def by_kind(self, reduce: Callable[[Array], Array], values: Float[Array, "accounts ..."]) -> Array:
+        """For each account, a function of all that have its unit. Just one number if all count heat."""
+        if not self.particles:
+            return reduce(values)
+        kinds = jnp.stack([reduce(values[: self.heats]), reduce(values[self.heats :])])
+        return kinds[np.repeat([0, 1], [self.heats, self.particles])]
+
+    def largest(self, values: Float[Array, "accounts ..."]) -> Array:
+        """For each account, the largest magnitude among those of its kind."""
+        return self.by_kind(lambda part: abs(part).max(axis=0, initial=0), values)
 
     def rows(self, size: int) -> int:
         """Of a packed matrix, for a state of so many coordinates."""

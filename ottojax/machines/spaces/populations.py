@@ -1,6 +1,7 @@
 """The populations of the Hamiltonian's levels alone, which obey a rate equation.
 
-That equation is closed if all baths are global and no two levels coincide. It has n unknowns in place of n².
+That equation is closed if all baths are global and secular, and no two levels coincide. It has n unknowns in
+place of n².
 """
 
 import dataclasses
@@ -11,10 +12,10 @@ from jaxtyping import Bool
 
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.reductions import largest
-from ottojax.machines.equation import Dissipator, Equation
 from ottojax.machines.shapes import Matrix, Scalar, State
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.counting import Parts
+from ottojax.machines.terms import Dissipator, Terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,32 +26,34 @@ class Populations(AbstractSpace):
     def trace(self) -> Bool[np.ndarray, " coordinates"]:
         return np.ones(self.levels, bool)
 
-    def generator(self, equation: Equation) -> Generator:
-        baths = _global_baths(equation)
-        omega, is_diagonal = baths.seen.frequencies, np.eye(self.levels, dtype=bool)
+    def generator(self, terms: Terms) -> Generator:
+        baths = _global_baths(terms)
+        omega, is_diagonal = baths.quanta, np.eye(self.levels, dtype=bool)
         rates = jnp.where(is_diagonal, 0, baths.jump_rates)
         total = rates.sum(axis=0)
         heat = omega * rates
         parts = Parts(jnp.where(is_diagonal, -total.sum(axis=0), total), heat.sum(axis=1))
         if self.counting.noise:
             parts = parts._replace(square=(omega * heat).sum(axis=1), tilted=heat)
+        if baths.counts is not None:
+            parts = parts.with_jumps(rates.sum(axis=1), rates if self.counting.noise else None)
         # Equal gaps do not matter to a rate equation, so nothing jumps when they part.
-        return Generator(parts.by_account(baths.weights), Scales.of(baths), jnp.zeros((), omega.dtype))
+        return Generator(parts.by_account(baths.shares), Scales.of(baths), jnp.zeros((), omega.dtype))
 
-    def density_matrix(self, state: State, equation: Equation | None = None) -> Matrix:
-        vectors = _global_baths(equation).seen.vectors
+    def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
+        vectors = _global_baths(terms).seen.vectors
         return product(vectors * state, adjoint(vectors)).astype(jnp.result_type(state, jnp.complex64))
 
-    def strongest_rate(self, equation: Equation) -> Scalar:
+    def strongest_rate(self, terms: Terms) -> Scalar:
         """The fastest that two levels could be joined, if they had each pair's largest coupling."""
-        baths = _global_baths(equation)
+        baths = _global_baths(terms)
         coupling = abs(baths.y)
         gamma = 2 * abs(baths.x) / jnp.where(coupling > 0, coupling, 1)
         fastest = largest(jnp.where(np.eye(self.levels, dtype=bool), 0, gamma), (1, 2))
         return (fastest * largest(coupling, (1, 2)) ** 2).sum()
 
 
-def _global_baths(equation: Equation | None) -> Dissipator:
-    if equation is None or equation.shared is None or equation.local:
+def _global_baths(terms: Terms | None) -> Dissipator:
+    if terms is None or terms.shared is None or terms.local:
         raise ValueError("the populations have an equation of their own only under global baths")
-    return equation.shared
+    return terms.shared

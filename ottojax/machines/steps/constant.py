@@ -9,14 +9,14 @@ from jaxtyping import Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.products import product
-from ottojax.machines.assembly import Stage
-from ottojax.machines.equation import equation_at
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Packed
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.counting import norm
 from ottojax.machines.spaces.dense import SMALL
 from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh
+from ottojax.machines.terms import terms_at
 from ottojax.numerics.algebra import exponential, matrices
 from ottojax.numerics.special.elementary import by_precision
 
@@ -68,7 +68,7 @@ class Constant(AbstractStep):
         return exponent, scales.where(self.stage.duration > 0)
 
     def _generator(self, space: AbstractSpace) -> Generator:
-        return space.generator(equation_at(self.stage, jnp.zeros_like(self.stage.duration)))
+        return space.generator(terms_at(self.stage, jnp.zeros_like(self.stage.duration)))
 
 
 def _exponentiated(exponent: Packed, scales: Scales, space: AbstractSpace, accuracy: Accuracy) -> Propagator:

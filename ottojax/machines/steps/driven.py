@@ -9,20 +9,18 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ottojax.compiler.loops import counted
-from ottojax.machines.assembly import Stage
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace
-from ottojax.machines.steps import features, magnus
+from ottojax.machines.steps import magnus
 from ottojax.machines.steps.base import AbstractStep, Changes, Path, PerTime, Propagator, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, time_unit
-from ottojax.machines.steps.refinement import refined
+from ottojax.machines.steps.refinement import edge_of, refined, undefined_slope
 from ottojax.machines.steps.search import search
-from ottojax.numerics.special.cusps import times
 from ottojax.numerics.special.elementary import select
 
 
@@ -43,7 +41,7 @@ class Driven(AbstractStep):
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
         found = search(self.stage, space, accuracy)
         # Eigenvectors mix wherever levels cross in time. The two versions show what that does to the result.
-        found = found._replace(scales=found.scales.without_mixing())
+        found = found._replace(scales=found.scales.with_mixing(0))
         if accuracy.horizon is None:
             return found
         passed = jnp.isfinite(self.stage.duration)  # a step that never ends is never passed
@@ -62,12 +60,14 @@ class Driven(AbstractStep):
         def one_more(i: Array, total: Packed) -> Packed:
             # Under vmap the loop runs on past a mesh's last panel, which is then repeated and not used.
             edge = jnp.minimum(i, finer.panels - 1)
-            panel = self._panel(space, accuracy, self._edge(finer, edge), self._edge(finer, edge + 1))
+            panel = self._panel(
+                space, accuracy, edge_of(self.stage, finer, edge), edge_of(self.stage, finer, edge + 1)
+            )
             return jnp.where(i < finer.panels, space.counting.compose(panel.changes, total), total)
 
         passed, nothing = ~jnp.isinf(self.stage.duration), self._nothing(space, accuracy)
         changes = counted(one_more, nothing.changes, jnp.where(passed, finer.panels, 0), len(finer.edges) - 1)
-        return changes + self._undefined_slope(passed & jnp.isfinite(finer.reach)), finer
+        return changes + undefined_slope(self.stage, passed & jnp.isfinite(finer.reach)), finer
 
     def advanced(
         self,
@@ -94,8 +94,8 @@ class Driven(AbstractStep):
 
             def one_more(k: Array, stretches: tuple[_Stretch, _Stretch]) -> tuple[_Stretch, _Stretch]:
                 (to_edge, _), edge = stretches, jnp.minimum(done + k, goal)
-                end = jnp.where(edge < goal, self._edge(mesh, edge + 1), places[index])
-                panel = self._panel(space, accuracy, self._edge(mesh, edge), end)
+                end = jnp.where(edge < goal, edge_of(self.stage, mesh, edge + 1), places[index])
+                panel = self._panel(space, accuracy, edge_of(self.stage, mesh, edge), end)
                 longer = _Stretch(
                     counting.compose(panel.changes, to_edge.changes), panel.magnitude + to_edge.magnitude
                 )
@@ -112,7 +112,7 @@ class Driven(AbstractStep):
         beyond = here & (places - 16 * hair(places) > mesh.reach)
         rows = at_times(here, moved.rows[:, :, 0].swapaxes(0, 1), path.rows)
         return Path(
-            rows=rows if accuracy.versions == 2 else rows + self._undefined_slope(beyond)[:, None],
+            rows=rows if accuracy.versions == 2 else rows + undefined_slope(self.stage, beyond)[:, None],
             rounding=jnp.where(here, moved.rounding[:, 0], path.rounding),
             gross_heat=jnp.where(here, moved.gross_heat[:, 0], path.gross_heat),
             resolved=path.resolved & ~beyond,
@@ -125,21 +125,3 @@ class Driven(AbstractStep):
 
     def _panel(self, space: AbstractSpace, accuracy: Accuracy, start: Scalar, end: Scalar) -> magnus.Panel:
         return magnus.panel(self.stage, start, end, space, accuracy.budget.steps, accuracy.versions)
-
-    def _edge(self, mesh: Mesh, i: Array) -> Scalar:
-        if mesh.switches is None:
-            return mesh.edges[i]
-        return features.followed(self.stage, mesh.edges[i], mesh.switches[i])
-
-    def _undefined_slope(self, where: Array) -> Float[Array, "..."]:
-        """Zeros. Where asked, their derivative is NaN along any change of this stroke, and only then."""
-        numbers = [x for x in jax.tree.leaves(self.stage) if jnp.issubdtype(x.dtype, jnp.inexact)]
-        flat = jnp.concatenate([(x.real + x.imag).ravel() for x in numbers], dtype=self.stage.duration.dtype)
-        # Irregular weights, so that no ordinary change cancels in the sum.
-        weights = np.sqrt(2 + np.arange(len(flat), dtype=flat.dtype))
-        total = jnp.where(jnp.isfinite(flat), weights * flat, 0).sum()
-        change, infinite = (
-            total - jax.lax.stop_gradient(total),
-            jnp.where(where, jnp.inf, jnp.zeros_like(total)),
-        )
-        return times(infinite, change) + times(-infinite, change)  # in `times`, zero times infinity is zero

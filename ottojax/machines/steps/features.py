@@ -17,9 +17,9 @@ from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.reductions import below_diagonal
 from ottojax.compiler.switches import kinds_of_switches, switches, switches_at_each
-from ottojax.machines.assembly import Stage
-from ottojax.machines.baths.base import operator_at
-from ottojax.machines.baths.eigenbasis import diagonalised
+from ottojax.machines.baths.base import matrices_at, operator_at
+from ottojax.machines.equations.eigenbasis import diagonalised
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps.mesh import hair, margin, time_unit
 
@@ -52,13 +52,17 @@ def switches_at(stage: Stage, place: Scalar) -> Switches:
     # A step in a rate is a jump in time too, when a gap sweeps over it.
     for seen, function in stepped_rates(stage):
         gaps = below_diagonal(diagonalised(operator_at(seen, time)).frequencies)
-        found += switches_at_each(function, gaps)
+        found += switches_at_each(function, jnp.concatenate([gaps, -gaps]) if _has_lead(stage) else gaps)
     none = jnp.zeros(0, place.dtype)
     return Switches(
         jnp.concatenate([none, *(switch.side.ravel() for switch in found)]),
         jnp.concatenate([none, *(switch.distance.ravel().astype(place.dtype) for switch in found)]),
         np.array([switch.abrupt for switch in found for _ in range(switch.side.size)], bool),
     )
+
+
+def _has_lead(stage: Stage) -> bool:
+    return any(contact.bath.chemical_potential() is not None for contact in stage.contacts)
 
 
 def has_switches(stage: Stage) -> bool:
@@ -87,7 +91,8 @@ def stepped_rates(stage: Stage) -> list[tuple[Formula, Formula]]:
 def entries_at(stage: Stage, place: Scalar) -> Float[Array, " entries"]:
     """Of all the operators of a stroke that depend on time."""
     time = time_unit(stage.duration) * place
-    matrices = [operator_at(x, time) for x in stage.operators() if isinstance(x, Formula)]
+    varying = [x for x in stage.operators() if isinstance(x, Formula)]
+    matrices = [matrices_at(x, time) for x in varying or stage.operators()[:1]]
     return jnp.concatenate([(matrix.real + matrix.imag).ravel() for matrix in matrices])
 
 

@@ -1,12 +1,7 @@
-r"""The propagator over one panel, by Magnus steps of sixth order.
+"""The propagator over one panel, by Magnus steps of sixth order.
 
-The formula is that of Blanes, Casas and Ros, BIT 40, 434 (2000). Over a step of length $h$, let $a_1$, $a_2$
-and $a_3$ be $hL$, $h^2 L'$ and $h^3 L''/2$ at its middle. With $c_1 = [a_1, a_2]$ and
-$c_2 = -[a_1, 2a_3 + c_1]/60$, the propagator is the exponential of
-
-$$a_1 + a_3/12 + [c_1 - 20a_1 - a_3,\; a_2 + c_2]/240.$$
-
-They are taken from Lobatto's four nodes. These include the ends of a step, so no jump falls outside them.
+The formula is in `numerics.algebra.magnus`. It takes the generator at Lobatto's four nodes. These include the
+ends of a step, so no jump falls outside them.
 
 Diffrax's eighth-order Runge-Kutta method takes about twice as long on the same generator at the same
 accuracy, with or without a gradient (see the benchmark). It must evaluate the generator one time after
@@ -14,7 +9,6 @@ another and follow every oscillation, where a panel evaluates all its times at o
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -23,17 +17,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ottojax.compiler.fusion import stored
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines.assembly import Stage
-from ottojax.machines.equation import equation_at
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
 from ottojax.machines.steps.mesh import hair, margin, time_unit
+from ottojax.machines.terms import terms_at
+from ottojax.numerics.algebra.magnus import LOBATTO_NODES, exponent, from_lobatto
 
-NODES = 0.5 + np.array([-0.5, -0.5 / math.sqrt(5), 0.5 / math.sqrt(5), 0.5])
-WEIGHTS = np.array([1, 5, 5, 1]) / 12
 # Two gaps that cross in time are equal over about 1e-13 of a stroke, and over 1e-6 if they only touch.
 # Panels close in on that, and it weighs nothing. A wider panel meets only a degeneracy that lasts.
 NARROW = 2.0**-13
@@ -75,7 +67,7 @@ class Panel(NamedTuple):
 def layout(steps: int, versions: int) -> Layout:
     """For so many steps, which is a power of two."""
     counts = [steps, steps // 2][:versions]
-    nodes = np.concatenate([(np.arange(count)[:, None] + NODES) / count for count in counts])
+    nodes = np.concatenate([(np.arange(count)[:, None] + LOBATTO_NODES) / count for count in counts])
     fractions, index = np.unique(nodes, return_inverse=True)
     return Layout(fractions, index.reshape(nodes.shape).T, np.repeat(1 / np.array(counts), counts))
 
@@ -86,7 +78,7 @@ def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps:
     """The propagator minus 1 between two places of a stroke. It is zero if they are equal."""
     grid, unit, counting = layout(steps, versions), time_unit(stage.duration), space.counting
     times = unit * grid.places(start, end)
-    parts, scales, discontinuities = jax.vmap(lambda time: space.generator(equation_at(stage, time)))(times)
+    parts, scales, discontinuities = jax.vmap(lambda time: space.generator(terms_at(stage, time)))(times)
     packed = parts.packed()
     # A ramp that takes no time does nothing, though t / duration is then 0/0.
     scaled = jnp.where((unit == 0) & jnp.isnan(packed), 0, packed) * (unit * (end - start))
@@ -111,17 +103,11 @@ def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps:
 
 def _exponents(at_nodes: list[Packed], counting: Counting) -> Packed:
     """Of each step, from hL at its four nodes."""
-    first, second, third, fourth = at_nodes
-    outer, inner = first + fourth, second + third
-    a1 = (5 * inner - outer) / 8
-    a2 = (fourth - first + math.sqrt(5) * (third - second)) / 2
-    a3 = 2.5 * (outer - inner)
-    c1 = counting.commutator(a1, a2)
-    c2 = counting.commutator(a1, 2 * a3 + c1) / -60
-    exponents = stored(a1 + a3 / 12 + counting.commutator(c1 - 20 * a1 - a3, a2 + c2) / 240)
+    series = from_lobatto(*at_nodes)
+    exponents = exponent(series, counting.commutator)
     # Commutators that outgrow the first term mean that the series has failed. NaN then rejects the panel,
     # and spares the exponential its doublings. A step that meets any tolerance is far inside these limits.
-    converges = norm(exponents) <= 4 * norm(a1) + 64
+    converges = norm(exponents) <= 4 * norm(series.a1) + 64
     return jnp.where(converges[:, None, None], exponents, jnp.nan)
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.switches import kinds_of_switches
-from ottojax.machines.assembly import Machine, Stage
+from ottojax.machines.machine import Machine, Stage
 from ottojax.machines.shapes import Operator
 
 

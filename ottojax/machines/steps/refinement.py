@@ -20,13 +20,15 @@ from jaxtyping import Float, Int
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.switches import kinds_of_switches
-from ottojax.machines.assembly import Stage
 from ottojax.machines.baths.base import operator_at
-from ottojax.machines.baths.eigenbasis import commutator
+from ottojax.machines.equations.eigenbasis import commutator
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps import features, magnus
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, next_width, time_unit
 from ottojax.machines.steps.search import LEAST_SHARE, ends_of
+from ottojax.numerics.algebra.magnus import LOBATTO_WEIGHTS
+from ottojax.numerics.special.cusps import times
 
 Shifts = Callable[[Callable[[Stage], Array]], Float[Array, "numbers ..."]]
 
@@ -115,6 +117,27 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
     return new._replace(reach=jnp.where(is_undefined, 0, reach))
 
 
+def edge_of(stage: Stage, mesh: Mesh, i: Array) -> Scalar:
+    """The place of an edge, which moves with its switch."""
+    if mesh.switches is None:
+        return mesh.edges[i]
+    return features.followed(stage, mesh.edges[i], mesh.switches[i])
+
+
+def undefined_slope(stage: Stage, where: Array) -> Float[Array, "..."]:
+    """Zeros. Where asked, their derivative is NaN along any change of this stroke, and only then."""
+    numbers = [x for x in jax.tree.leaves(stage) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    flat = jnp.concatenate([(x.real + x.imag).ravel() for x in numbers], dtype=stage.duration.dtype)
+    # Irregular weights, so that no ordinary change cancels in the sum.
+    weights = np.sqrt(2 + np.arange(len(flat), dtype=flat.dtype))
+    total = jnp.where(jnp.isfinite(flat), weights * flat, 0).sum()
+    change, infinite = (
+        total - jax.lax.stop_gradient(total),
+        jnp.where(where, jnp.inf, jnp.zeros_like(total)),
+    )
+    return times(infinite, change) + times(-infinite, change)  # in `times`, zero times infinity is zero
+
+
 def _in_time(stage: Stage, moving: Stage) -> list[bool]:
     """For each leaf, whether it is being differentiated and can change how the stroke depends on time."""
     relevant = set(map(id, jax.tree.leaves((stage.operators(), features.stepped_rates(stage)))))
@@ -176,7 +199,7 @@ def _quadrature_error(
 ) -> Scalar:
     """The most by which a mean over a double step differs from that over its two halves."""
     means = sum(
-        weight * values[index] for weight, index in zip(magnus.WEIGHTS.tolist(), grid.nodes, strict=True)
+        weight * values[index] for weight, index in zip(LOBATTO_WEIGHTS.tolist(), grid.nodes, strict=True)
     )
     assert isinstance(means, Array)
     error = abs((means[:steps:2] + means[1:steps:2]) / 2 - means[steps:]).max()

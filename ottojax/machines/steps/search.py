@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ottojax.machines.assembly import Stage
 from ottojax.machines.baths.base import operator_at
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
@@ -165,7 +165,8 @@ def _local_error(panel: magnus.Panel, counting: Counting) -> Scalar:
 
 def _units(counting: Counting, size: int, quantum: Scalar) -> Float[Array, "rows 1"]:
     """For each packed row, the power of the quantum that it carries: 0 for X, 1 for X′ and 2 for X″."""
-    count = counting.accounts
-    powers = np.repeat([0, 1, 2, 1], [size, count, count, count * size])[: counting.rows(size), None]
+    is_heat = 1 * (np.arange(counting.accounts) < counting.heats)
+    powers = np.concatenate([np.zeros(size), is_heat, 2 * is_heat, np.repeat(is_heat, size)])
+    powers = powers[: counting.rows(size), None]
     unit = jnp.where(quantum > 0, quantum, 1)
     return jnp.where(powers == 0, 1, jnp.where(powers == 1, unit, unit**2))

@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from ottojax.arguments.checks import Domain
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.machines.assembly import Machine, Order, in_order
+from ottojax.machines.machine import Machine, Order, Stage, in_order
 from ottojax.machines.shapes import Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.steps.alike import Alike
-from ottojax.machines.steps.base import Path, PerTime, Propagator
+from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator
+from ottojax.machines.steps.channel import Instant
 from ottojax.machines.steps.constant import Constant
 from ottojax.machines.steps.driven import Driven
 from ottojax.machines.steps.merging import merged
@@ -23,6 +24,12 @@ from ottojax.machines.steps.mesh import Accuracy, Mesh
 Meshes = list[Mesh | None]  # for each stack of steps
 
 ATTEMPTS = 4  # at ever finer time steps; the second nearly always suffices
+
+
+def _step(stage: Stage) -> AbstractStep:
+    if stage.is_channel:
+        return Instant(stage)
+    return Constant(stage) if stage.constant else Driven(stage)
 
 
 class Propagators(NamedTuple):
@@ -62,8 +69,13 @@ class Cycle(NamedTuple):
             dataclasses.replace(group, duration=allowed.spoil(jnp.asarray(group.duration, machine.dtype)))
             for group in machine.groups
         ]
-        stacks = [Alike(Constant(stage) if stage.constant else Driven(stage)) for stage in stages]
+        stacks = [Alike(_step(stage)) for stage in stages]
         return cls(stacks, machine.order, in_order([stage.duration for stage in stages], machine.order))
+
+    @property
+    def has_channels(self) -> bool:
+        """Whether the state jumps at some time."""
+        return any(isinstance(stack.members, Instant) for stack in self.stacks)
 
     def propagators(self, space: AbstractSpace, accuracy: Accuracy) -> Propagators:
         """See `AbstractStep.propagator`."""

@@ -8,7 +8,6 @@ $\delta$ in this basis, then $\omega$ stands for the commutator $[E + \delta, \c
 gains $f'(\omega)\,[\delta, A]$.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines.shapes import Energies, Flag, Frequencies, Matrix, Scalar
+from ottojax.machines.shapes import Energies, Entries, Flag, Frequencies, Matrix, Scalar
 from ottojax.numerics.algebra.eigen import eigh, mixing, resolution
 
 
@@ -44,6 +43,16 @@ class Eigenbasis(NamedTuple):
     mixing: Scalar
 
     @property
+    def is_secular(self) -> bool:
+        """Whether terms that join unequal frequencies are dropped."""
+        return True
+
+    @property
+    def equal_levels(self) -> Entries:
+        """For each two levels, whether they coincide."""
+        return self.frequencies == 0
+
+    @property
     def has_equal_levels(self) -> Flag:
         """Whether any two coincide."""
         return (jnp.diff(self.energies) <= resolution(self.energies)).any()
@@ -52,8 +61,8 @@ class Eigenbasis(NamedTuple):
         """An operator of the user's basis, in this one."""
         return _rotated(self.vectors, operator)
 
-    def weighted(self, function: Callable[[Frequencies], Frequencies], operator: Matrix) -> Matrix:
-        """Σ f(ω) A(ω). The function is a `jax.tree_util.Partial`, which holds any traced parameters."""
+    def weighted(self, function: Partial, operator: Matrix) -> Matrix:
+        """Σ f(ω) A(ω). The function holds any traced parameters as its leaves."""
         plain = function(self.frequencies) * operator
         return _with_joined_levels(
             plain.astype(jnp.result_type(plain, self.vectors)), function, operator, self
@@ -65,7 +74,7 @@ class Eigenbasis(NamedTuple):
 
     def splitting(self, change: Matrix) -> Matrix:
         """The part of a change of the Hamiltonian that shifts or joins equal levels, in this basis."""
-        return jnp.where(self.frequencies == 0, self.within(change), 0)
+        return jnp.where(self.equal_levels, self.within(change), 0)
 
     def same_frequency(self) -> jax.Array:
         """For the levels a, b, c and d, whether ω_ac = ω_bd."""

@@ -1,0 +1,1 @@
+"""How a bath's couplings and rates become terms of the master equation. There is one file for each way."""

@@ -1,0 +1,198 @@
+"""One period of the Hamiltonian, cut into panels, and the unitary evolution over it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float, Int
+
+from ottojax.arguments.checks import NON_NEGATIVE
+from ottojax.compiler import stacks
+from ottojax.compiler.loops import counted
+from ottojax.compiler.products import product
+from ottojax.machines.baths.base import matrices_at
+from ottojax.machines.machine import Machine, Order, Stage, in_order
+from ottojax.machines.shapes import Flag, Matrix, Scalar
+from ottojax.machines.spaces.coordinates import complex_dtype
+from ottojax.machines.steps import features
+from ottojax.machines.steps.merging import merged
+from ottojax.machines.steps.mesh import Accuracy, Budget, Mesh, hair
+from ottojax.machines.steps.refinement import edge_of, refined, undefined_slope
+from ottojax.machines.unitary import STEPS, across_panel
+from ottojax.numerics.special.elementary import select
+
+Total = TypeVar("Total")
+Unitaries = Complex[Array, "count levels levels"]
+
+PANELS = 256  # the default limit. Each harmonic needs every panel, so the work grows as its square
+
+
+def most_panels(max_steps: int | None) -> int:
+    """In a period. It is a power of two, and at least 2, so that there is a coarser result to compare."""
+    return PANELS if max_steps is None else 2 ** math.ceil(math.log2(max(max_steps / STEPS, 2)))
+
+
+class Panel(NamedTuple):
+    """Its position in its stroke, its start and its end in time since that began, and U at its nodes."""
+
+    number: Int[Array, ""]
+    start: Scalar
+    end: Scalar
+    unitaries: Unitaries
+
+
+class Period(NamedTuple):
+    """The strokes with their Hamiltonians alone.
+
+    Attributes:
+        stacks: Of like strokes, as in a `Machine`.
+        order: As there.
+        meshes: For each stack, once `cut` has set them.
+    """
+
+    stacks: list[Stage]
+    order: Order
+    meshes: list[Mesh]
+
+    @classmethod
+    def of(cls, machine: Machine, merge: bool = True) -> "Period":
+        """Without `merge`, its stacks are the machine's own groups."""
+        groups = [
+            dataclasses.replace(
+                g, duration=NON_NEGATIVE.spoil(jnp.asarray(g.duration, machine.dtype)), contacts=()
+            )
+            for g in machine.groups
+        ]
+        bare = dataclasses.replace(machine, groups=tuple(groups))
+        bare = merged(bare) if merge else bare
+        return cls(list(bare.groups), bare.order, [])
+
+    @property
+    def durations(self) -> Float[Array, " strokes"]:
+        """In order."""
+        return in_order([stack.duration for stack in self.stacks], self.order)
+
+    @property
+    def resolved(self) -> Flag:
+        """Whether the meshes had room for all switches."""
+        return jnp.isinf(jnp.concatenate([mesh.reach for mesh in self.meshes])).all()
+
+    def cut(self, panels: Int[Array, ""], most: int) -> "Period":
+        """Into at least so many panels, and at least one for each stroke."""
+        fixed = jax.lax.stop_gradient(self)
+        whole = fixed.durations.sum()
+
+        def mesh(stage: Stage) -> Mesh:
+            # A short stroke still doubles its panels with the others, so that its error shows.
+            share = jnp.maximum(stage.duration / whole, 0 if stage.constant else 1 / 8)
+            count = jnp.ceil(jnp.nan_to_num(panels * share)).astype(jnp.int32)
+            least = 1 if stage.constant else jnp.frexp(panels.astype(whole.dtype))[1]
+            return _mesh(stage, jnp.clip(count, least, most), most)
+
+        return self._replace(meshes=[stacks.each(mesh, stack, together=False) for stack in fixed.stacks])
+
+    def refined(self, moving: "Period", tolerance: Scalar) -> "Period":
+        """With meshes for derivatives in the numbers that are True in `moving`."""
+        meshes = []
+        for stack, moves, own in zip(self.stacks, moving.stacks, self.meshes, strict=True):
+            accuracy = Accuracy(tolerance, None, Budget(STEPS, own.edges.shape[1] - 1), versions=1)
+
+            def finer(item: tuple[Stage, Mesh], moves: Stage = moves, accuracy: Accuracy = accuracy) -> Mesh:
+                return refined(item[0], moves, item[1], accuracy)
+
+            fixed = jax.lax.stop_gradient((stack, own))
+            meshes.append(own if stack.constant else stacks.each(finer, fixed, together=False))
+        return self._replace(meshes=meshes)
+
+    def unitaries(self) -> tuple[list[Unitaries], Matrix]:
+        """U at the start of each stroke of each stack, and at the end of the period."""
+
+        def whole(item: tuple[Stage, Mesh]) -> Matrix:
+            stage, mesh = item
+            unitary, _ = followed(stage, mesh, identity(stage), lambda total, panel: total, ())
+            return unitary if mesh.switches is None and stage.constant else _spoiled(unitary, stage, mesh)
+
+        each = [
+            stacks.each(whole, item, together=False) for item in zip(self.stacks, self.meshes, strict=True)
+        ]
+        strokes = in_order(each, self.order)
+        start = jnp.eye(strokes.shape[-1], dtype=strokes.dtype)
+        end, starts = jax.lax.scan(lambda before, stroke: (product(stroke, before), before), start, strokes)
+        return self.by_stack(starts), end
+
+    def beginnings(self) -> list[Float[Array, " strokes"]]:
+        """The time at which each stroke of each stack begins."""
+        return self.by_stack(jnp.pad(jnp.cumsum(self.durations[:-1]), (1, 0)))
+
+    def by_stack(self, values: Array) -> list[Array]:
+        """The inverse of `in_order`."""
+        if len(self.stacks) == 1:
+            return [values]
+        ends = np.cumsum([len(stack.duration) for stack in self.stacks])
+        return jnp.split(values[jnp.argsort(jnp.asarray(self.order))], ends[:-1])
+
+
+def identity(stage: Stage) -> Matrix:
+    """U at the start."""
+    levels = jax.eval_shape(matrices_at, stage.hamiltonian, stage.duration).shape[0]
+    return jnp.eye(levels, dtype=complex_dtype(stage.duration.dtype))
+
+
+def followed(
+    stage: Stage, mesh: Mesh, initial: Matrix, add: Callable[[Total, Panel], Total], total: Total
+) -> tuple[Matrix, Total]:
+    """U(t) times `initial` at the end of a stroke, and a total over its panels."""
+
+    def one_more(i: Array, carry: tuple[Matrix, Total]) -> tuple[Matrix, Total]:
+        # Under vmap the loop runs on past a mesh's last panel, which is then repeated and not used.
+        index = jnp.minimum(i, mesh.panels - 1)
+        start, end = edge_of(stage, mesh, index), edge_of(stage, mesh, index + 1)
+        unitaries = product(across_panel(stage.hamiltonian, stage.duration, start, end), carry[0])
+        panel = Panel(index, stage.duration * start, stage.duration * end, unitaries)
+        return select(i < mesh.panels, (unitaries[-1], add(carry[1], panel)), carry)
+
+    return counted(one_more, (initial, total), mesh.panels, len(mesh.edges) - 1)
+
+
+def _spoiled(unitary: Matrix, stage: Stage, mesh: Mesh) -> Matrix:
+    return unitary + undefined_slope(stage, jnp.isfinite(mesh.reach))
+
+
+def _mesh(stage: Stage, count: Int[Array, ""], most: int) -> Mesh:
+    """So many equal panels, which are cut again wherever H(t) jumps, bends or may peak."""
+    dtype = stage.duration.dtype
+    samples = jax.vmap(lambda x: matrices_at(stage.hamiltonian, stage.duration * x))(
+        (np.arange(8, dtype=dtype) + 0.5) / 8
+    )
+    radians = 2 * stage.duration * jnp.nan_to_num(abs(samples).sum(axis=1).max())
+    if not features.has_switches(stage):
+        steps = jnp.arange(most + 1)
+        edges = jnp.where(steps <= count, steps.astype(dtype) / count, jnp.inf)
+        return Mesh.empty(most, dtype)._replace(edges=edges, panels=count, radians=radians)
+
+    capacity = 2 * most + 64
+
+    def one_more(mesh: Mesh) -> Mesh:
+        start = mesh.edges[mesh.panels]
+        wanted = jnp.minimum((jnp.floor((start + 4 * hair(start)) * count) + 1) / count, 1)
+        cut = features.first_cut(
+            stage, lambda x: features.entries_at(stage, x), start, wanted, wanted * 0 + 1
+        )
+        cause, _ = features.cause_of(stage, cut, lambda function: jnp.zeros_like(function(stage))[None])
+        assert mesh.switches is not None
+        mesh = mesh._replace(switches=mesh.switches.at[mesh.panels + 1].set(cause))
+        return mesh.extended(cut.after, jnp.array(True))
+
+    def is_short(mesh: Mesh) -> Flag:
+        return mesh.edges[mesh.panels] < 1 - 4 * hair(jnp.ones((), dtype))
+
+    empty = Mesh.empty(capacity, dtype)._replace(
+        radians=radians, switches=jnp.full(capacity + 1, -1, jnp.int32)
+    )
+    mesh = jax.lax.while_loop(lambda mesh: is_short(mesh) & (mesh.panels < capacity), one_more, empty)
+    return mesh._replace(reach=jnp.where(is_short(mesh), mesh.edges[mesh.panels], jnp.inf))

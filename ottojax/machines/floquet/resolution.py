@@ -1,0 +1,126 @@
+"""The Floquet–Markov generator, with as many time steps and harmonics as a result needs.
+
+Both are doubled until the result agrees with the one before. That search is never differentiated. Derivatives
+come from a second pass, in which their numbers are fixed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from ottojax.compiler import stacks
+from ottojax.compiler.loops import counted
+from ottojax.machines.baths.base import operator_at
+from ottojax.machines.floquet.harmonics import Sidebanded, Sum
+from ottojax.machines.floquet.modes import Modes, modes_of, phase_resolution
+from ottojax.machines.floquet.period import Period
+from ottojax.machines.machine import Contact, in_order
+from ottojax.machines.shapes import Flag, Matrix, Scalar
+from ottojax.machines.spaces.counting import Counting
+from ottojax.numerics.special.elementary import by_precision, select
+
+Result = TypeVar("Result")
+
+
+class Attempt(NamedTuple):
+    """The generator at one resolution.
+
+    Attributes:
+        total: Of all its blocks of harmonics.
+        modes: Its basis.
+        unitary: U(T).
+        panels: That were asked for in a period.
+        blocks: That were taken.
+        complete: Whether the meshes had room, and the harmonics hold all of each coupling but the tolerance.
+    """
+
+    total: Sum
+    modes: Modes
+    unitary: Matrix
+    panels: Int[Array, ""]
+    blocks: Int[Array, ""]
+    complete: Flag
+
+
+def resolved(
+    contacts: list[Contact],
+    period: Period,
+    counting: Counting,
+    tolerance: Scalar,
+    most: int,
+    result_of: Callable[[Attempt], Result],
+    agree: Callable[[Result, Result], Flag],
+) -> tuple[Attempt, Result, Result, Flag]:
+    """The last attempt, its result and the one before, and whether these could be made to agree."""
+    contacts, period = jax.lax.stop_gradient((contacts, period))
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def attempt(panels: Int[Array, ""]) -> tuple[Attempt, Result]:
+        found = _attempt(contacts, period.cut(panels, most), counting, tolerance, panels)
+        return found, result_of(found)
+
+    def again(carry: tuple[Attempt, Result, Result, Flag]) -> tuple[Attempt, Result, Result, Flag]:
+        before, coarser, *_ = carry
+        found, result = attempt(jnp.maximum(2 * before.panels, 1))
+        # Equal quasi-energies must come out as equal. Half the steps have 64 times the error.
+        is_exact = abs(found.unitary - before.unitary).max() <= 8 * phase_resolution(tolerance)
+        return found, result, coarser, found.complete & is_exact & agree(result, coarser)
+
+    def is_unfinished(carry: tuple[Attempt, Result, Result, Flag]) -> Flag:
+        found, *_, agrees = carry
+        return ~agrees & (found.panels < most) & jnp.isfinite(found.unitary).all()
+
+    blank, nothing = stacks.zeros(attempt.eval_shape(jnp.int32(0)))
+    return jax.lax.while_loop(is_unfinished, again, (blank, nothing, nothing, jnp.array(False)))
+
+
+def sidebanded(contacts: list[Contact], period: Period) -> tuple[Sidebanded, Matrix]:
+    """For a period that has been cut. And U(T)."""
+    starts, unitary = period.unitaries()
+    whole = period.durations.sum()
+    at_start = [
+        jax.vmap(operator_at)(stack.hamiltonian, 0 * stack.duration).astype(unitary.dtype)
+        for stack in period.stacks
+    ]
+    modes = modes_of(unitary, whole, in_order(at_start, period.order)[0])
+    return Sidebanded(contacts, period, starts, modes), unitary
+
+
+def replayed(baths: Sidebanded, counting: Counting, blocks: Int[Array, ""], most: int) -> Sum:
+    """The sum of so many blocks, in a form that can be differentiated."""
+    block = jax.jit(Sidebanded.block, static_argnums=2)
+
+    def one_more(number: Array, total: Sum) -> Sum:
+        return select(number < blocks, total.plus(block(baths, number, counting)), total)
+
+    return counted(one_more, stacks.zeros(block.eval_shape(baths, blocks, counting)), blocks, most)
+
+
+def _attempt(
+    contacts: list[Contact], period: Period, counting: Counting, tolerance: Scalar, panels: Int[Array, ""]
+) -> Attempt:
+    baths, unitary = sidebanded(contacts, period)
+    block = jax.jit(Sidebanded.block, static_argnums=2)
+    negligible = by_precision(tolerance, 1e-12, 1e-6)
+    # What U has lost of its norm by rounding is missing from Parseval's sum too, four times over.
+    defect = abs((abs(unitary) ** 2).sum(axis=0) - 1).max()
+    rounding = negligible + 8 * defect + 4 * np.finfo(defect.dtype).eps * panels
+
+    def one_more(carry: tuple[Array, Sum, Flag]) -> tuple[Array, Sum, Flag]:
+        number, total, _ = carry
+        new = block(baths, number, counting)
+        total = total.plus(new)
+        # One block more than Parseval asks for, since a filter may pick out a weak sideband.
+        needs_more = (new.strengths > negligible).any() | (1 - total.strengths > rounding).any()
+        return number + 1, total, needs_more
+
+    start = jnp.int32(0), stacks.zeros(block.eval_shape(baths, panels, counting)), jnp.array(True)
+    # Each block needs one more panel to be integrated.
+    blocks, total, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < panels), one_more, start)
+    complete = period.resolved & ~(abs(1 - total.strengths) > tolerance + rounding).any()
+    return Attempt(total, baths.modes, unitary, panels, blocks, complete)

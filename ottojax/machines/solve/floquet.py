@@ -1,0 +1,105 @@
+"""The limit cycle of the Floquet–Markov equation. In the basis of the modes it is a steady state."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ottojax.compiler import stacks
+from ottojax.compiler.derivatives import differentiated_through
+from ottojax.compiler.products import adjoint, product
+from ottojax.machines.floquet.modes import Modes, discontinuity
+from ottojax.machines.floquet.period import Period
+from ottojax.machines.floquet.requirements import are_always_on, spectral_contacts
+from ottojax.machines.floquet.resolution import Attempt, replayed, resolved, sidebanded
+from ottojax.machines.machine import Contact, Machine
+from ottojax.machines.shapes import Flag, Scalar
+from ottojax.machines.solve.long_run import LongRun, Solution, excess, is_unique, judged
+from ottojax.machines.spaces import coordinates
+from ottojax.machines.spaces.balance import Cumulants, balance
+from ottojax.machines.spaces.counting import Counting, Parts
+from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.spaces.rounding import Rounding, rounding_errors
+
+
+class _Result(NamedTuple):
+    """The cumulants with the state in the user's basis, and their rounding errors."""
+
+    cumulants: Cumulants
+    rounding: Rounding
+
+    def truncation(self, coarser: "_Result") -> Cumulants:
+        return jax.tree.map(lambda a, b: abs(a - b), self.cumulants, coarser.cumulants)
+
+
+@dataclasses.dataclass(frozen=True)
+class FloquetCycle(LongRun):
+    """With at most so many panels in a period."""
+
+    panels: int
+
+    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+        return machine.levels <= 2 and len(machine.order) <= 64
+
+    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+        space, period = Dense(machine.levels, counting), Period.of(machine)
+        contacts = stacks.first(spectral_contacts(machine.groups[0]))
+
+        def result_of(found: Attempt) -> _Result:
+            parts = _with_motion(found.total.parts, found.modes)
+            solved = balance(parts, space.trace, cyclic=False)
+            rounding = rounding_errors(solved, parts, jax.tree.map(abs, parts))
+            return _Result(_in_users_basis(solved.cumulants, found.modes), rounding)
+
+        def agree(fine: _Result, coarse: _Result) -> Flag:
+            too_large = excess(
+                fine.cumulants, fine.truncation(coarse), fine.rounding.errors, counting, tolerance
+            )
+            return (too_large <= 1) | ~(is_unique(fine.rounding) | is_unique(coarse.rounding))
+
+        found, result, coarser, agrees = resolved(
+            contacts, period, counting, tolerance, self.panels, result_of, agree
+        )
+
+        def again(arguments: tuple[list[Contact], Period, Array, Scalar], moving: tuple) -> Cumulants:
+            contacts, period, blocks, tolerance = arguments
+            baths, _ = sidebanded(contacts, period.refined(moving[1], tolerance))
+            parts = replayed(baths, counting, blocks, self.panels).parts
+            # Coherences arise only if the generator makes them from populations.
+            size = abs(jax.lax.stop_gradient(parts.matrix))
+            made = jnp.where(~space.trace[:, None] & space.trace[None, :], size, 0).max()
+            has_coherences = made > np.finfo(size.dtype).eps ** 0.5 * size.max()
+            jump = discontinuity(baths.modes, parts.matrix, has_coherences)
+            parts = _with_motion(parts._replace(matrix=parts.matrix + jump), baths.modes)
+            return _in_users_basis(balance(parts, space.trace, cyclic=False).cumulants, baths.modes)
+
+        arguments = contacts, period.cut(found.panels, self.panels), found.blocks, tolerance
+        is_valid = are_always_on(machine)
+        cumulants = jax.tree.map(
+            lambda x: x * jnp.where(is_valid, 1, jnp.nan),
+            differentiated_through(again, result.cumulants, arguments),
+        )
+
+        errors = jax.tree.map(jnp.add, result.rounding.errors, result.truncation(coarser))
+        magnitude = jax.tree.map(abs, _with_motion(found.total.parts, found.modes))
+        scales, density = found.total.judged(found.modes), space.density_matrix(cumulants.state)
+        rounding = result.rounding._replace(errors=errors)
+        solution = judged(density, cumulants, rounding, magnitude, scales, space, tolerance)
+        faults = solution.faults._replace(
+            bad_input=solution.faults.bad_input | ~is_valid, not_resolved=~agrees
+        )
+        return solution._replace(faults=faults), jnp.ones_like(tolerance)
+
+
+def _with_motion(parts: Parts, modes: Modes) -> Parts:
+    """With −i[ε, ρ]. It turns only coherences that the baths leave apart, and which therefore decay."""
+    motion = coordinates.real_matrix(coordinates.drift(-1j * modes.hamiltonian))
+    return parts._replace(matrix=parts.matrix + motion)
+
+
+def _in_users_basis(cumulants: Cumulants, modes: Modes) -> Cumulants:
+    density = product(product(modes.vectors, coordinates.matrix(cumulants.state)), adjoint(modes.vectors))
+    return cumulants._replace(state=coordinates.vector(density))
