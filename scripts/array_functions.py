@@ -34,6 +34,7 @@ NOT_ARRAY_FUNCTIONS = (
     "lab.simulate",
     "lab.vary",
     "machines.baths.base.operator_at",
+    "machines.fermions",
     "machines.link",
     "machines.lowering",
     "machines.on_each",
@@ -94,6 +95,18 @@ _OF_QUBITS: dict[str, Function] = {
     ),
     "limit_cycle driven": lambda h, x, baths, t: machines.limit_cycle(
         [machines.Stroke(t, lambda now: h + now * x, baths)]
+    ),
+    "limit_cycle floquet": lambda h, x, baths, t: machines.limit_cycle(
+        [machines.Stroke(t, lambda now: h + jnp.cos(now) * x, baths)], equation="floquet"
+    ),
+    "limit_cycle with a lead, jumps and a channel": lambda h, x, baths, t: machines.limit_cycle(
+        [
+            machines.Channel(x),
+            machines.Stroke(
+                t, h, [machines.Lead("lead", 1.0, t, np.triu(x), 0.1), machines.Jumps("jumps", x, counts=1)]
+            ),
+        ],
+        equation="universal",
     ),
     "evolve": lambda h, x, baths, t: machines.evolve([machines.Stroke(t, h, baths)], 3 * t, [0, 1]),
     "observe": lambda h, x, baths, t: machines.observe(machines.Stroke(t, h, baths), [0, 1])[:2],

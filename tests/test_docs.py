@@ -34,6 +34,7 @@ def as_a_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_dtype_promotion("standard"), warnings.catch_warnings():
         warnings.simplefilter("error", oj.machines.SecularWarning)
+        warnings.simplefilter("error", oj.machines.FastDriveWarning)
         yield
 
 

@@ -29,6 +29,7 @@ _ON_REQUEST: dict[str, str] = {
     "outlook_friction": "beyond.friction:FRICTION",
     "outlook_memory": "beyond.memory:MEMORY",
     "outlook_noise": "beyond.noise:NOISE",
+    "outlook_equations": "beyond.equations:EQUATIONS",
     "cycle_refrigerator": "beyond.cooling_front:FRONT",
     "cycle_winner_map": "beyond.free_map:WINNER",
 }

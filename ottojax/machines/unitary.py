@@ -1,6 +1,6 @@
 r"""The unitary evolution $U(t)$ under a stroke's Hamiltonian alone, at the nodes of a Gauss rule.
 
-One Magnus step leads from each node to the next. The widest is a twentieth of the panel.
+One Magnus step leads from each node to the next. The widest is a twenty-fifth of the panel.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Matrix, Operator, Scalar
 from ottojax.numerics.algebra import exponential, magnus
 
-STEPS = 32  # nodes in a panel. They integrate e^(iθx) over it to 1e-17 up to θ = 50, and to 1e-8 at θ = 70
+STEPS = 40  # nodes in a panel. They integrate a wave that turns by 80 radians over it to 1e-13
 _nodes, _weights = np.polynomial.legendre.leggauss(STEPS)
 NODES, WEIGHTS = (_nodes + 1) / 2, _weights / 2
 

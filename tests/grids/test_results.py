@@ -36,7 +36,7 @@ def fields(x, gain=1.0, noise=1.0):
 
 def flows(x, **changes):
     status = Status.first({"not unique": x >= 4, "too stiff": x >= 3})
-    return Flows(**fields(x, **changes), status=status, secular_ratio=x / 100)
+    return Flows(**fields(x, **changes), status=status, secular_ratio=x / 100, drive_ratio=0 * x)
 
 
 @pytest.mark.parametrize("out", OUTPUTS)

@@ -35,7 +35,7 @@ def two_baths(hamiltonian, couplings=(X1, X2), betas=(0.5, 1.0), rates=(0.1, 0.1
 
 def solve(strokes, dtype=np.float64, **options):
     """With noise, and with complex matrices throughout, so that real ones need no program of their own."""
-    kinds = {0: dtype, 2: np.result_type(dtype, np.complex64)}
+    kinds = [dtype, dtype, *[np.result_type(dtype, np.complex64)] * 2]
     cast = jax.tree.map(lambda x: np.asarray(x, kinds[np.ndim(x)]), strokes)
     return machines.limit_cycle(cast, noise=True, **options)
 

@@ -184,6 +184,7 @@ def test_four_strokes_with_friction(ramp, power):
     )
 
 
+@pytest.mark.filterwarnings("error")
 def test_driven_refrigerator():
     def bath(name, beta, center):
         peak = machines.resonator(center, 4.0)

@@ -39,7 +39,7 @@ from ottojax.numerics.special.elementary import by_precision
 
 Harmonics = Complex[Array, "couplings harmonics levels levels"]
 
-SIDE = 8  # harmonics on each side of a block. The last turns by 16π in a period, which one panel integrates
+SIDE = 12  # harmonics on each side of a block. The last turns by 24π in a period, which one panel integrates
 
 
 class Sidebands(Eigenbasis):
@@ -60,6 +60,7 @@ class Sum(NamedTuple):
     Attributes:
         parts: Of the generator, in the basis of the modes.
         strengths: For each coupling, their share of Σ |A|².
+        rim: The largest such share of the four outermost harmonics, in the last block.
         scales: The largest quantum, and the largest flow.
         overlaps: Σ 2|X_ac| |Y_bd|, the rate of the term that joins two lines: in one harmonic, and from each
             harmonic to the next two. A symmetric drive has only every other one.
@@ -67,12 +68,14 @@ class Sum(NamedTuple):
 
     parts: Parts
     strengths: Float[Array, " couplings"]
+    rim: Scalar
     scales: Float[Array, "2"]
     overlaps: Float[Array, "3 entries entries"]
 
     def plus(self, other: "Sum") -> "Sum":
         """With another block."""
-        return jax.tree.map(jnp.add, self, other)._replace(scales=jnp.maximum(self.scales, other.scales))
+        total = jax.tree.map(jnp.add, self, other)
+        return total._replace(rim=other.rim, scales=jnp.maximum(self.scales, other.scales))
 
     def judged(self, modes: Modes) -> Scales:
         """The secular ratio is the largest rate of a dropped term over the frequency at which it turns."""
@@ -108,7 +111,9 @@ class Sidebanded(NamedTuple):
 
         norms = jax.lax.stop_gradient((abs(operators) ** 2).sum(axis=(1, 2)))
         squares = jax.lax.stop_gradient(harmonics.real**2 + harmonics.imag**2)
-        strengths = jnp.where(norms > 0, squares.sum(axis=(1, 2, 3)) / norms, number == 0)
+        shares = squares.sum(axis=(2, 3)) / jnp.where(norms > 0, norms, 1)[:, None]
+        strengths = jnp.where(norms > 0, shares.sum(axis=1), number == 0)
+        rim = jnp.maximum(largest(shares[:, :2]), largest(shares[:, -2:]))
         # A rate need not be sound at a frequency that only rounding reaches.
         is_noise = squares < by_precision(zero, 1e-26, 1e-12) * norms[:, None, None, None]
         harmonics = differentiated_as(jnp.where(is_noise, 0, harmonics), harmonics)
@@ -125,7 +130,7 @@ class Sidebanded(NamedTuple):
         baths, by_harmonic = jax.lax.stop_gradient((baths, by_harmonic))
         quanta = abs(baths.quanta)
         scales = largest(jnp.where(baths.x != 0, quanta, 0)), largest(quanta * baths.jump_rates)
-        return Sum(parts, strengths, jnp.stack(scales), _overlaps(by_harmonic))
+        return Sum(parts, strengths, rim, jnp.stack(scales), _overlaps(by_harmonic))
 
     def _harmonics(self, operators: Operators, shifts: Float[Array, " harmonics"]) -> Harmonics:
         modes, dtype = self.modes, shifts.dtype

@@ -100,7 +100,8 @@ class Period(NamedTuple):
         """With meshes for derivatives in the numbers that are True in `moving`."""
         meshes = []
         for stack, moves, own in zip(self.stacks, moving.stacks, self.meshes, strict=True):
-            accuracy = Accuracy(tolerance, None, Budget(STEPS, own.edges.shape[1] - 1), versions=1)
+            # Its widest steps are those of an ordinary panel of 32.
+            accuracy = Accuracy(tolerance, None, Budget(32, own.edges.shape[1] - 1), versions=1)
 
             def finer(item: tuple[Stage, Mesh], moves: Stage = moves, accuracy: Accuracy = accuracy) -> Mesh:
                 return refined(item[0], moves, item[1], accuracy)

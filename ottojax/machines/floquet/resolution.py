@@ -37,6 +37,7 @@ class Attempt(NamedTuple):
         panels: That were asked for in a period.
         blocks: That were taken.
         complete: Whether the meshes had room, and the harmonics hold all of each coupling but the tolerance.
+        exhaustive: Whether further harmonics would add nothing.
     """
 
     total: Sum
@@ -45,6 +46,7 @@ class Attempt(NamedTuple):
     panels: Int[Array, ""]
     blocks: Int[Array, ""]
     complete: Flag
+    exhaustive: Flag
 
 
 def resolved(
@@ -56,7 +58,7 @@ def resolved(
     result_of: Callable[[Attempt], Result],
     agree: Callable[[Result, Result], Flag],
 ) -> tuple[Attempt, Result, Result, Flag]:
-    """The last attempt, its result and the one before, and whether these could be made to agree."""
+    """The last attempt, its result, one that differs from it by its error, and whether the two agree."""
     contacts, period = jax.lax.stop_gradient((contacts, period))
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
@@ -69,6 +71,9 @@ def resolved(
         found, result = attempt(jnp.maximum(2 * before.panels, 1))
         # Equal quasi-energies must come out as equal. Half the steps have 64 times the error.
         is_exact = abs(found.unitary - before.unitary).max() <= 8 * phase_resolution(tolerance)
+        # If harmonics are lacking in neither, that is also all the error. Then 1/16 of the difference counts.
+        share = jnp.where(before.exhaustive & found.exhaustive, 1 / 16, 1)
+        coarser = jax.tree.map(lambda fine, coarse: fine + share * (coarse - fine), result, coarser)
         return found, result, coarser, found.complete & is_exact & agree(result, coarser)
 
     def is_unfinished(carry: tuple[Attempt, Result, Result, Flag]) -> Flag:
@@ -106,21 +111,21 @@ def _attempt(
 ) -> Attempt:
     baths, unitary = sidebanded(contacts, period)
     block = jax.jit(Sidebanded.block, static_argnums=2)
-    negligible = by_precision(tolerance, 1e-12, 1e-6)
     # What U has lost of its norm by rounding is missing from Parseval's sum too, four times over.
     defect = abs((abs(unitary) ** 2).sum(axis=0) - 1).max()
-    rounding = negligible + 8 * defect + 4 * np.finfo(defect.dtype).eps * panels
+    rounding = 8 * defect + 64 * np.finfo(defect.dtype).eps * panels
 
     def one_more(carry: tuple[Array, Sum, Flag]) -> tuple[Array, Sum, Flag]:
         number, total, _ = carry
-        new = block(baths, number, counting)
-        total = total.plus(new)
-        # One block more than Parseval asks for, since a filter may pick out a weak sideband.
-        needs_more = (new.strengths > negligible).any() | (1 - total.strengths > rounding).any()
+        total = total.plus(block(baths, number, counting))
+        # A filter may pick out a sideband that is too weak for Parseval's sum to show.
+        needs_more = (total.rim > by_precision(defect, 1e-16, 1e-10)) | (1 - total.strengths > rounding).any()
         return number + 1, total, needs_more
 
     start = jnp.int32(0), stacks.zeros(block.eval_shape(baths, panels, counting)), jnp.array(True)
     # Each block needs one more panel to be integrated.
-    blocks, total, _ = jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < panels), one_more, start)
+    blocks, total, needs_more = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[0] < panels), one_more, start
+    )
     complete = period.resolved & ~(abs(1 - total.strengths) > tolerance + rounding).any()
-    return Attempt(total, baths.modes, unitary, panels, blocks, complete)
+    return Attempt(total, baths.modes, unitary, panels, blocks, complete, ~needs_more)

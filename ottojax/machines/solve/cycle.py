@@ -61,8 +61,8 @@ def limit_cycle(
             is 1e-9, or 1e-8 if a stroke depends on time, and 1e-3 in float32. A larger one takes fewer steps.
         max_steps: The most time steps in one stroke, rounded up to a panel of up to 32. Derivatives may take
             twice as many. The default is 131,072 for two levels, 32,768 up to
-            five, and 8,192 beyond. For "floquet" it bounds the whole period, with a harmonic for every two
-            steps, and the default is 8,192.
+            five, and 8,192 beyond. For "floquet" it bounds the whole period, and with it the harmonics,
+            and the default is 10,240.
         varying_temperatures: Allow a bath's temperature and chemical potential to differ between strokes.
             `betas` has the first.
 

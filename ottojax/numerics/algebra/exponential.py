@@ -46,7 +46,7 @@ def expm1(matrix: Array, norm: Array, product: Product = matmul) -> Array:
 def _series_and_doubling(scaled: Any, doublings: Array, product: Callable[..., Any], bounded: bool) -> Any:
     """For an array, or a tuple of them. Only the bounded loop can be differentiated."""
     like = jax.tree.leaves(scaled)[0]
-    degree = by_precision(like, DEGREE_DOUBLE, DEGREE_SINGLE)
+    degree = by_precision(like.real, DEGREE_DOUBLE, DEGREE_SINGLE)
 
     def add_term(total: Any, inverse: Array) -> tuple[Any, None]:
         return jax.tree.map(lambda x, higher: (x + higher) * inverse, scaled, product(scaled, total)), None
