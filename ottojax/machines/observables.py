@@ -60,7 +60,9 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
 
     def contacts_of(baths: Dissipator) -> PerAccount:
         between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, baths.jump_rates).sum(axis=(1, 2))
-        return (baths.weights * between_levels[:, None]).sum(axis=0) * 2 / machine.levels
+        return (
+            (baths.weights[:, : machine.accounts] * between_levels[:, None]).sum(axis=0) * 2 / machine.levels
+        )
 
     contacts = jnp.zeros(machine.accounts, machine.dtype)
     for like in terms.local:

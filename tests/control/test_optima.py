@@ -211,3 +211,24 @@ def test_bad_input_is_named(change, message):
     given = {"objective": lambda f: f.power, "stroke": qubit, "bounds": BOUNDS, "steps": 2, "duration": 0.5}
     with pytest.raises(ValueError, match=message):
         control.maximize(**(given | change))
+
+
+def test_a_search_takes_leads_channels_and_another_equation(tmp_path):
+    """A level is emptied at the start of each step, and fills from a lead. So the count has a closed form."""
+    empty = machines.Channel([np.diag([1, 0]), machines.lowering()])
+
+    def stroke(duration, energy):
+        lead = machines.Lead("lead", 2.0, 0.0, machines.lowering(), lambda w: jnp.exp(-((w + 1) ** 2)))
+        return [empty, Stroke(duration, energy * NUMBER, [lead])]
+
+    def count(energy):
+        return -mpmath.expm1(-mpmath.exp(-((energy + 1) ** 2))) / (1 + mpmath.exp(2 * energy))
+
+    best = control.maximize(
+        lambda flows: flows.particles["lead"], stroke, {"energy": (-3, 3)}, 1, 1.0, equation="redfield", **FEW
+    )
+    energy = mpmath.findroot(lambda x: mpmath.diff(count, x), -1.2)
+    assert (best.converged, best.equation) == (True, "redfield")
+    assert best.value == pytest.approx(float(count(energy)), rel=1e-9)
+    excited = oj.plot(best, tmp_path / "cycle.png").axes[2].lines[0].get_ydata()
+    assert (excited[0], excited[-1]) == pytest.approx((0, best.value), abs=1e-8)

@@ -67,8 +67,9 @@ def test_the_thermoelectric_double_dot(equation, expected):
 
 
 def test_redfield_against_qutip():
+    """With real matrices: for complex ones, QuTiP 5.3's tensor of a flat spectrum is not Lindblad's."""
     rng = np.random.default_rng(1)
-    hamiltonian, *couplings = (hermitian(rng, 4) for _ in range(3))
+    hamiltonian, *couplings = (hermitian(rng, 4).real for _ in range(3))
     spectra = [
         (qutip.Qobj(couplings[0]), lambda w: 0.1 / (1 + math.exp(-0.5 * w))),
         (qutip.Qobj(couplings[1]), lambda w: 0.1 / (1 + math.exp(-w))),
