@@ -20,7 +20,8 @@ ADVICE = {
     ),
     "not unique": (
         "There is more than one steady state, as far as rounding can tell. Look for a dark state, a "
-        "conserved quantity or a part that no bath reaches. Add a weak bath, or evolve from your own state."
+        "conserved quantity, a part that no bath reaches, or two states between which it jumps too rarely. "
+        "Add a weak bath, or evolve from your own state."
     ),
     "too stiff": (
         "Rounding has used up the digits: the scales differ too widely, or the currents are small "

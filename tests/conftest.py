@@ -3,6 +3,8 @@ import os
 
 # Several CPU devices, for the tests of sharding. JAX reads this when it starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# Each worker has one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The commands that tests start must not fill the cache of whoever runs them.
 os.environ["OTTOJAX_NO_CACHE"] = "1"
 
@@ -35,16 +37,31 @@ OPTIMISED = (
 )
 
 
+def is_optimised(module):
+    return module.__name__.removeprefix("tests.").startswith(OPTIMISED)
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist then hands out the files in the order below
+
+
+def pytest_collection_modifyitems(items):
+    """The optimised files come first, or they would reuse programs that another file compiled in haste.
+
+    The slow ones follow, so that no worker is left with one at the end.
+    """
+    items.sort(key=lambda item: (not is_optimised(item.module), "machines" not in item.module.__name__))
+
+
 @pytest.fixture(autouse=True, scope="module")
 def quick_compilation(request):
     from jax._src import compiler  # JAX has no public default for these options
 
     from ottojax.compiler import options
 
-    is_optimised = request.module.__name__.removeprefix("tests.").startswith(OPTIMISED)
     # Each worker has one core, so code is generated in one part.
     added = options.known(
-        ({} if is_optimised else options.QUICK) | {"xla_cpu_parallel_codegen_split_count": 1}
+        ({} if is_optimised(request.module) else options.QUICK) | {"xla_cpu_parallel_codegen_split_count": 1}
     )
     original = compiler.get_compile_options
 

@@ -169,7 +169,7 @@ class _Reader:
         return self.names.setdefault(name, len(self.names))
 
     def _number(self, name: str, given: Rate, check: ShapeCheck | None = None) -> Array | Formula:
-        value, like = self._traced(name, given)
+        value, like = self._traced(name, given, sets_precision=not getattr(given, "shape", ()))  # not counts
         if (like.shape and check is None) or np.issubdtype(like.dtype, np.complexfloating):
             raise ValueError(f"{name} must be one real number, not {like.dtype} of shape {like.shape}")
         if check is not None:
@@ -192,7 +192,9 @@ class _Reader:
             raise ValueError(f"{name} has shape {like.shape[-2:]}, but the machine has {self.levels} levels")
         return value
 
-    def _traced(self, name: str, given: Rate | Operator) -> tuple[Array | Formula, jax.ShapeDtypeStruct]:
+    def _traced(
+        self, name: str, given: Rate | Operator, sets_precision: bool = True
+    ) -> tuple[Array | Formula, jax.ShapeDtypeStruct]:
         """The value, or a function as a formula. And the shape and type that it stands for."""
         value: Array | Formula = given  # type: ignore[assignment]
         like: object = given
@@ -202,7 +204,7 @@ class _Reader:
             value = self._formulas[id(given)][1]
             (like,) = value.types
         dtype = getattr(like, "dtype", None)  # a Python number has no precision
-        if dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
+        if sets_precision and dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
             weak = getattr(like, "weak_type", False)
             self.types.append(jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype, weak_type=weak))
         return value, jax.ShapeDtypeStruct(getattr(like, "shape", ()), dtype or np.result_type(type(like)))

@@ -70,7 +70,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         currents: For each bath's name, the heat that leaves it in unit time: the energy, less μ for each
             particle.
         power: Delivered by the machine, electrical power included: the sum of the currents.
-        entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature, and NaN if one has no β.
+        entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature. It is NaN if an account
+            has no β, or if a channel without one is not unital, as a reset is not.
         converged: Whether the state is unique, and every value is within the tolerance.
         error: An estimate of the largest error in a current or the power, on the safe side.
         betas: For each bath's name, its inverse temperature.
@@ -205,7 +206,10 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         betas, currents = (
             jnp.stack([field[name] for name in self.currents]) for field in (self.betas, self.currents)
         )
-        coldest = betas == jnp.where(jnp.isnan(betas), -1, betas).max(axis=0, keepdims=True)
+        # One of no known temperature counts as the coldest if it takes heat up, and else as the hottest.
+        takes_up = currents < -jnp.expand_dims(self.error, 0)
+        betas = jnp.where(jnp.isnan(betas), jnp.where(takes_up, jnp.inf, -1).astype(betas.dtype), betas)
+        coldest = betas == betas.max(axis=0, keepdims=True)
         return jnp.where(coldest, currents, 0).sum(axis=0), jnp.where(
             coldest, 0, jnp.maximum(currents, 0)
         ).sum(axis=0)

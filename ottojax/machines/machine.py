@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Float, Inexact, Int
 from ottojax.arguments.operators import TensorStructure
 from ottojax.compiler.formula import Formula
 from ottojax.machines.baths.base import AbstractBath
+from ottojax.machines.baths.kraus import Kraus
 from ottojax.machines.equations.base import AbstractEquation
 from ottojax.machines.shapes import Flag, Operator, Packed, PerAccount, Scalar
 
@@ -150,6 +151,15 @@ class Machine:
     def betas(self) -> Float[Array, " contacts"]:
         """Of every bath in every stroke. NaN for one that has none."""
         return jnp.concatenate([jnp.zeros(0, self.dtype), *map(self._beta, self.contacts)])
+
+    @property
+    def has_entropy(self) -> Flag | bool:
+        """Whether the entropy that it gives off is known: −βQ for each account, and none for a gate."""
+        known: Flag | bool = all(contact.bath.beta is not None for contact in self.contacts)
+        for contact in (contact for group in self.groups for contact in group.contacts):
+            if contact.account is None:
+                known &= jax.vmap(Kraus.is_unital)(cast(Kraus, contact.bath)).all()
+        return known
 
     def temperatures(self) -> tuple[PerAccount, Flag]:
         """The first β of each name, and whether each name has only one, and one chemical potential."""

@@ -230,5 +230,5 @@ def test_a_search_takes_leads_channels_and_another_equation(tmp_path):
     energy = mpmath.findroot(lambda x: mpmath.diff(count, x), -1.2)
     assert (best.converged, best.equation) == (True, "redfield")
     assert best.value == pytest.approx(float(count(energy)), rel=1e-9)
-    excited = oj.plot(best, tmp_path / "cycle.png").axes[2].lines[0].get_ydata()
-    assert (excited[0], excited[-1]) == pytest.approx((0, best.value), abs=1e-8)
+    filled = 1 - oj.plot(best, tmp_path / "cycle.png").axes[2].lines[0].get_ydata()  # it is the lower level
+    assert (filled[0], filled[-1]) == pytest.approx((0, best.value), abs=1e-8)

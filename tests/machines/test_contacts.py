@@ -243,3 +243,14 @@ def steady(*baths):
 def test_mistakes_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_what_has_no_temperature_is_no_refrigerator_and_has_no_entropy():
+    hot = Bath("hot", 0.1, SIGMA_X, 0.1)
+    assert steady(hot, Jumps("loss", [0.3 * A])).mode == "conductor"
+    reset, measure = (
+        machines.limit_cycle([Channel(kraus), Stroke(1.0, NUMBER, hot)])
+        for kraus in ([np.diag([1.0, 0]), A], MEASUREMENT)
+    )
+    assert np.isnan(reset.entropy_rate)
+    assert measure.entropy_rate > 0

@@ -215,3 +215,18 @@ def test_the_secular_warning_points_to_the_other_equations():
     """For a lead, ω and −ω are two lines."""
     with pytest.warns(machines.SecularWarning, match=r'gaps -0\.01 and 0\.01 .*equation="redfield" or "univ'):
         solve(dots(0.01 * (C1.T @ C2 + C2.T @ C1)))
+
+
+def test_opening_only_some_lines_has_no_universal_slope():
+    def current(x):
+        low, high, other = x
+        rate = lambda w: jnp.where(w < 2, low, high)  # noqa: E731
+        stroke = dots(N1 + N2 + 0.1 * (C1.T @ C2 + C2.T @ C1) + 2 * N1 @ N2, rates=(rate, other))
+        return machines.limit_cycle(stroke, equation="universal").currents["hot"]
+
+    for point, undefined in (
+        ([0, 0.1, 0.2], [1, 0, 0]),
+        ([0, 0, 0.2], [1, 1, 0]),
+        ([0.1, 0.1, 0.2], [0, 0, 0]),
+    ):
+        assert np.isnan(jax.grad(current)(jnp.array(point))).tolist() == undefined

@@ -251,3 +251,20 @@ def wave(t):
 def test_what_it_cannot_mean_is_refused(strokes, message):
     with pytest.raises(ValueError, match=f'equation="floquet".*{message}'):
         machines.evolve(strokes, 1.0, [1, 0], equation="floquet")
+
+
+def square_wave(amplitude, rate):
+    baths = [Bath("hot", 0.5, SIGMA_X, rate), Bath("cold", 3.0, SIGMA_Z, rate)]
+    return [Stroke(1.0, NUMBER + sign * amplitude * SIGMA_X, baths) for sign in (1, -1)]
+
+
+def test_the_endless_sidebands_of_a_weak_jump_are_not_overlooked():
+    """With a flat rate the variance lacks a share of about 1/harmonics, however weak the drive is."""
+    rough, strict = (floquet(square_wave(0.001, 0.02), tolerance=x, max_steps=2560) for x in (1e-2, 1e-8))
+    assert (rough.status, strict.status) == ("converged", "not resolved")
+
+
+def test_a_bad_rate_at_a_sideband_is_named():
+    stroke = qubit(NUMBER, SIGMA_X, 1.3, (SIGMA_X, SIGMA_Z), (1.0, 1.0), [(-0.001, 0.1, 1.0, 1.0)] * 2)
+    with pytest.raises(ValueError, match="the rate of bath 'cold' at frequency"):
+        floquet(stroke)

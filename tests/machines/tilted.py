@@ -79,7 +79,7 @@ def pairs(bath, seen, time, equation):
 
 def between(left, right):
     """ρ → left ρ right, on ρ row by row."""
-    return np.kron(left, right.T)
+    return (left[:, None, :, None] * right.T[None, :, None, :]).reshape(left.size, -1)
 
 
 def dissipator(x, y, factor):
@@ -96,7 +96,8 @@ def fields(owner, account, field):
 
 
 def tilt(superoperator, hamiltonian, chi):
-    half, back = expm(chi * hamiltonian / 2), expm(-chi * hamiltonian / 2)
+    energies, vectors = np.linalg.eigh(hamiltonian)
+    half, back = (vectors * np.exp(sign * chi * energies / 2) @ vectors.conj().T for sign in (1, -1))
     return between(half, half) @ superoperator @ between(back, back)
 
 

@@ -6,6 +6,7 @@ $$\gamma(\omega) = \mathrm{rate}(|\omega|)/(1 + e^{\beta\omega}).$$
 import dataclasses
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import NON_NEGATIVE
@@ -63,6 +64,7 @@ class Bath(AbstractBath):
         if not isinstance(self.rate, Formula):
             return
         coupled = is_coupled(seen.within(operator_at(self.coupling, time)))
+        coupled = jnp.broadcast_to(coupled, seen.frequencies.shape)
         limit = rates.zero_frequency_limit(self.rate, seen, coupled)
         found = np.asarray(rates.with_limit(self.rate, limit, seen.frequencies))
         for frequency, rate in zip(np.abs(seen.frequencies)[coupled], found[coupled], strict=True):

@@ -51,7 +51,7 @@ class Jumps(AbstractBath):
             return
         counts = real(self.called("counts"), self.counts)
         REAL.require(self.called("counts"), counts)
-        vars(self).update(counts=counts)
+        vars(self).update(counts=1.0 * counts)
         if not callable(self.operators):
             self._require_one_count_each(len(members(self.operators)))
 

@@ -14,7 +14,7 @@ from jaxtyping import Num
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import several
 from ottojax.machines.baths.jumps import Jumps
-from ottojax.machines.shapes import Operators, Scalar
+from ottojax.machines.shapes import Flag, Operators, Scalar
 
 Stack = Num[Array | np.ndarray, "operators levels levels"]
 
@@ -26,6 +26,11 @@ class Kraus(Jumps):
     def couplings(self, time: Scalar) -> Operators:
         kraus = jnp.asarray(self.operators)
         return super().couplings(time) * jnp.where(_defect(kraus) <= _allowed(kraus), 1, jnp.nan)
+
+    def is_unital(self) -> Flag:
+        """Whether Σ K K† = 1. Otherwise it can lower the machine's entropy, and so must export some."""
+        kraus = jnp.asarray(self.operators)
+        return _defect(kraus.mT.conj()) <= _allowed(kraus)
 
 
 def trace_preserving(name: str, value: object) -> Stack:

@@ -102,5 +102,5 @@ class Lead(AbstractBath):
         if not isinstance(self.rate, Formula):
             return
         enters = np.asarray(is_coupled(seen.within(self.couplings(time)[0])))
-        for energy in np.asarray(seen.frequencies)[enters]:
+        for energy in np.asarray(seen.frequencies)[..., enters].ravel():
             NON_NEGATIVE.require(f"{self.called('rate')} at energy {energy:g}", self.rate(energy))

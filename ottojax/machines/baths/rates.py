@@ -44,10 +44,9 @@ def guarded_even(rate: Rate, seen: Eigenbasis, coupled: Entries) -> Rate:
     if not isinstance(rate, Formula):
         return rate
     limit = zero_frequency_limit(rate, seen, coupled)
-    sound = Partial(_sound, rate, limit, coupled)
     if seen.is_secular:
-        return sound
-    return Partial(_smooth_through_zero, sound, rate, _spacing(rate, limit, _widest(seen)))
+        return Partial(_sound, rate, limit, coupled)
+    return Partial(_smooth_through_zero, rate, limit, coupled, _spacing(rate, limit, _widest(seen)))
 
 
 def zero_frequency_limit(rate: Formula, seen: Eigenbasis, coupled: Entries) -> Limit:
@@ -112,7 +111,9 @@ def _spacing(rate: Formula, limit: Limit, widest: Scalar) -> Scalar:
     return largest(jnp.where(fits, spacings, 0))
 
 
-def _smooth_through_zero(sound: Partial, rate: Formula, spacing: Scalar, omega: Frequencies) -> Frequencies:
+def _smooth_through_zero(
+    rate: Formula, limit: Limit, coupled: Entries, spacing: Scalar, omega: Frequencies
+) -> Frequencies:
     """With derivatives where levels cross. Those of a formula like ω coth ω are rounding noise there."""
     near = abs(omega) < spacing / 64
     unit = jnp.where(spacing > 0, spacing, 1)
@@ -122,7 +123,7 @@ def _smooth_through_zero(sound: Partial, rate: Formula, spacing: Scalar, omega: 
     size = x * jnp.sign(x)  # at a kink this gives the mean of the two slopes
     kink = differentiated_as(jnp.where(abs(c[1]) > 8 * _misfit(unit) * values.max(), c[1], 0), c[1])
     quintic = c[0] + kink * size + x**2 * (c[2] + c[3] * size + x**2 * (c[4] + c[5] * size))
-    plain = sound(jnp.where(near, jax.lax.stop_gradient(omega), omega))
+    plain = _sound(rate, limit, coupled, jnp.where(near, jax.lax.stop_gradient(omega), omega))
     return differentiated_as(plain, jnp.where(near, quintic, plain))
 
 

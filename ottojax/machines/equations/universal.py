@@ -9,12 +9,15 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial, PyTreeDef
 
+from ottojax.compiler.derivatives import differentiated_through
 from ottojax.machines.equations.base import AbstractEquation, Pair
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.equations.held import held
-from ottojax.machines.shapes import Flag, Frequencies, Matrix
+from ottojax.machines.shapes import Flag, Frequencies, Matrix, Scalar
+from ottojax.numerics.special.cusps import undefined_along
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,25 +36,49 @@ class Universal(AbstractEquation):
         total = shape(seen.frequencies).sum()
         strength = jnp.where(is_off, rates.sum() / jnp.where(is_off & (total > 0), total, 1), 1)
         lindblad = seen.weighted(Partial(_root, shape), coupling)
+        arguments = gamma, *jax.lax.stop_gradient((seen.frequencies, shape(seen.frequencies))), is_off
+        strength += differentiated_through(_on_a_cusp, jax.lax.stop_gradient(total).clip(0, 0), arguments)
         return Pair(x=strength * lindblad / 2, y=lindblad)
 
 
 def _shape(gamma: Partial, is_off: Flag, omega: Frequencies) -> Frequencies:
     """γ, or if it is off, s: its slope along a change of all its numbers, in no pattern that could cancel."""
+    direction = np.sqrt(2 + np.arange(len(jax.tree.leaves(gamma)), dtype=omega.dtype))
+    rates, slopes = _with_slope(gamma, omega, jnp.where(is_off, direction, 0))
+    return jnp.where(is_off, abs(slopes), rates)
+
+
+def _on_a_cusp(arguments: tuple[Partial, Frequencies, Frequencies, Flag], moving: tuple) -> Scalar:
+    """Zero. Its derivative is NaN in each number that opens a closed line, other than by the strength u."""
+    gamma, omega, shape, is_off = arguments
+    numbers, fixed = jax.tree.leaves(gamma), jax.lax.stop_gradient(gamma)
+    chosen = np.flatnonzero(jax.tree.leaves(moving[0]))
+    directions = np.eye(len(numbers), dtype=omega.dtype)[chosen]
+    slopes = abs(jax.vmap(lambda direction: _with_slope(fixed, omega, direction)[1])(directions))
+    total = jnp.zeros((), omega.dtype)
+    for k, slope in zip(chosen, slopes, strict=True):
+        product = slope * shape.sum()
+        is_unlike = abs(product - shape * slope.sum()) > np.finfo(omega.dtype).eps ** 0.5 * product.max()
+        opens = jnp.where(is_off, is_unlike, (shape == 0) & (slope > 0)).any()
+        total += undefined_along([numbers[k]], opens, omega.dtype)
+    return total
+
+
+def _with_slope(gamma: Partial, omega: Frequencies, direction: Array) -> tuple[Frequencies, Frequencies]:
+    """γ, and its derivative as each of its numbers moves by one entry of the direction."""
     structure: PyTreeDef
     numbers, structure = jax.tree.flatten(gamma)
-    is_real = [jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in numbers]
 
-    def changed(amount: jax.Array) -> Frequencies:
+    def changed(amounts: Array) -> Frequencies:
         moved = [
-            x + (amount * float(np.sqrt(2 + k))).astype(jnp.result_type(x)) if real else x
-            for k, (x, real) in enumerate(zip(numbers, is_real, strict=True))
+            x + amounts[k].astype(jnp.result_type(x))
+            if jnp.issubdtype(jnp.result_type(x), jnp.floating)
+            else x
+            for k, x in enumerate(numbers)
         ]
         return structure.unflatten(moved)(omega)
 
-    zero = jnp.zeros((), omega.dtype)
-    rates, slopes = jax.jvp(changed, (zero,), (is_off.astype(omega.dtype),))
-    return jnp.where(is_off, abs(slopes), rates)
+    return jax.jvp(changed, (jnp.zeros_like(direction),), (direction,))
 
 
 def _root(function: Partial, omega: Frequencies) -> Frequencies:

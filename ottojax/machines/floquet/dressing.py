@@ -17,8 +17,8 @@ from ottojax.compiler.derivatives import differentiated_through
 from ottojax.machines.floquet.modes import Modes, discontinuity
 from ottojax.machines.floquet.period import Panel, Period, Unitaries, followed
 from ottojax.machines.floquet.requirements import are_always_on, spectral_contacts
-from ottojax.machines.floquet.resolution import Attempt, replayed, resolved, sidebanded
-from ottojax.machines.machine import Contact, Dressing, Machine, Stage
+from ottojax.machines.floquet.resolution import Attempt, Replay, replayed, resolved
+from ottojax.machines.machine import Dressing, Machine, Stage
 from ottojax.machines.shapes import Flag, Matrix, Packed, Scalar
 from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting, Parts
@@ -52,18 +52,16 @@ def dressed(machine: Machine, counting: Counting, tolerance: Scalar, most: int) 
 
     found, packed, _, agrees = resolved(contacts, period, counting, tolerance, most, result_of, agree)
 
-    def again(arguments: tuple[list[Contact], Period, Array, Scalar], moving: tuple) -> Packed:
-        contacts, period, blocks, tolerance = arguments
-        baths, _ = sidebanded(contacts, period.refined(moving[1], tolerance))
-        parts = replayed(baths, counting, blocks, most).parts
+    def again(arguments: Replay, moving: Replay) -> Packed:
+        parts, modes = replayed(arguments, moving, counting, most)
         # A state that evolves may have any coherence.
-        return _in_users_basis(parts, baths.modes) + discontinuity(baths.modes, parts.matrix, True)
+        return _in_users_basis(parts, modes) + discontinuity(modes, parts.matrix, True)
 
-    arguments = contacts, period.cut(found.panels, most), found.blocks, tolerance
+    arguments = Replay(contacts, period.cut(found.panels, most), found.blocks, tolerance)
     packed = differentiated_through(again, packed, arguments) * jnp.where(are_always_on(machine), 1, jnp.nan)
 
     # U(t) is differentiated on these panels, so they must follow the machine's own oscillations too.
-    radians = sum(mesh.radians.sum() for mesh in arguments[1].meshes)
+    radians = sum(mesh.radians.sum() for mesh in arguments.period.meshes)
     needed = jnp.minimum(radians / (STEPS * RADIANS * tolerance ** (1 / 6)), most).astype(jnp.int32)
     period = period.cut(jnp.maximum(found.panels, needed), most)
     groups = []

@@ -43,7 +43,10 @@ SIDE = 12  # harmonics on each side of a block. The last turns by 24π in a peri
 
 
 class Sidebands(Eigenbasis):
-    """The modes, with one matrix of `frequencies` for each harmonic. `mixing` holds their resolution."""
+    """The modes, with one matrix of `frequencies` for each harmonic.
+
+    Here `mixing` is no angle, but the frequency below which their errors could mix two of them.
+    """
 
     @property
     def equal_levels(self) -> Entries:
@@ -82,7 +85,10 @@ class Sum(NamedTuple):
         gaps = modes.gaps.ravel()
         apart = abs(gaps[:, None] - gaps[None, :] - modes.frequency * np.arange(3)[:, None, None])
         ratios = jnp.where(apart > modes.resolution, self.overlaps / apart, 0)
-        return Scales(jnp.pad(self.scales, (0, 1)), largest(ratios))
+        # Quasi-energies that count as equal must be so beside the rates, which a fast drive in float32 fails.
+        merged = modes.merged / largest(abs(self.parts.matrix))
+        error = jnp.where((merged > 0.01) & jnp.isfinite(merged), jnp.minimum(merged**2, 0.01), 0)
+        return Scales(jnp.append(self.scales, error), largest(ratios))
 
 
 class Sidebanded(NamedTuple):
@@ -115,7 +121,7 @@ class Sidebanded(NamedTuple):
         strengths = jnp.where(norms > 0, shares.sum(axis=1), number == 0)
         rim = jnp.maximum(largest(shares[:, :2]), largest(shares[:, -2:]))
         # A rate need not be sound at a frequency that only rounding reaches.
-        is_noise = squares < by_precision(zero, 1e-26, 1e-12) * norms[:, None, None, None]
+        is_noise = squares < by_precision(zero, 1e-26, 1e-14) * norms[:, None, None, None]
         harmonics = differentiated_as(jnp.where(is_noise, 0, harmonics), harmonics)
 
         omega = modes.gaps + shifts[:, None, None]

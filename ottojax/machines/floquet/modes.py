@@ -41,12 +41,14 @@ class Modes(NamedTuple):
         energies: The quasi-energies, in rising order. Equal ones are exactly equal.
         joining: δ, the part of the Floquet Hamiltonian that joins equal ones. It is zero, with derivatives.
         period: T.
+        merged: The most by which a quasi-energy was moved to make it equal to another.
     """
 
     vectors: Matrix
     energies: Energies
     joining: Matrix
     period: Scalar
+    merged: Scalar
 
     @property
     def frequency(self) -> Scalar:
@@ -78,7 +80,8 @@ def modes_of(unitary: Matrix, period: Scalar, hamiltonian: Matrix) -> Modes:
     phases = 2 * jnp.arctan(tangents)
     cluster = jnp.cumsum(jnp.diff(phases, prepend=phases[:1]) > phase_resolution(period))
     equal: Entries = cluster[:, None] == cluster[None, :]
-    phases = jnp.where(equal, phases, jnp.inf).min(axis=1)
+    lowest = jnp.where(equal, phases, jnp.inf).min(axis=1)
+    phases, merged = lowest, largest((phases - lowest) / period)
 
     within = jnp.where(equal, _rotated(vectors, jax.lax.stop_gradient(hamiltonian)), 0)
     within = jnp.nan_to_num(within / (4 * len(within) * largest(abs(within))))  # it cannot mix two clusters
@@ -92,7 +95,8 @@ def modes_of(unitary: Matrix, period: Scalar, hamiltonian: Matrix) -> Modes:
     tangents, turn = eigh(cayley)
     joining = jnp.where(equal & ~np.eye(len(equal), dtype=bool), _rotated(turn, cayley), 0)
     slopes = 2 / (1 + tangents**2)  # of the phase in its tangent
-    return Modes(product(vectors, turn), 2 * jnp.arctan(tangents) / period, joining * slopes / period, period)
+    energies = 2 * jnp.arctan(tangents) / period
+    return Modes(product(vectors, turn), energies, joining * slopes / period, period, merged)
 
 
 def _turn(unitary: Matrix) -> Array:

@@ -82,6 +82,12 @@ class Period(NamedTuple):
         """Whether the meshes had room for all switches."""
         return jnp.isinf(jnp.concatenate([mesh.reach for mesh in self.meshes])).all()
 
+    @property
+    def resolution(self) -> Scalar:
+        """How many panels a period would have, if all were as wide as those of its coarsest stroke."""
+        durations = jax.lax.stop_gradient(jnp.concatenate([stack.duration for stack in self.stacks]))
+        return (jnp.concatenate([mesh.panels for mesh in self.meshes]) * durations.sum() / durations).min()
+
     def cut(self, panels: Int[Array, ""], most: int) -> "Period":
         """Into at least so many panels, and at least one for each stroke."""
         fixed = jax.lax.stop_gradient(self)

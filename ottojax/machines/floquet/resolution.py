@@ -15,13 +15,14 @@ from jaxtyping import Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.loops import counted
+from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.floquet.harmonics import Sidebanded, Sum
 from ottojax.machines.floquet.modes import Modes, modes_of, phase_resolution
 from ottojax.machines.floquet.period import Period
 from ottojax.machines.machine import Contact, in_order
 from ottojax.machines.shapes import Flag, Matrix, Scalar
-from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.counting import Counting, Parts
 from ottojax.numerics.special.elementary import by_precision, select
 
 Result = TypeVar("Result")
@@ -36,7 +37,8 @@ class Attempt(NamedTuple):
         unitary: U(T).
         panels: That were asked for in a period.
         blocks: That were taken.
-        complete: Whether the meshes had room, and the harmonics hold all of each coupling but the tolerance.
+        missing: The largest share of a coupling that its harmonics lack, beyond rounding. It is infinite if
+            the meshes had no room.
         exhaustive: Whether further harmonics would add nothing.
     """
 
@@ -45,8 +47,17 @@ class Attempt(NamedTuple):
     unitary: Matrix
     panels: Int[Array, ""]
     blocks: Int[Array, ""]
-    complete: Flag
+    missing: Scalar
     exhaustive: Flag
+
+
+class Replay(NamedTuple):
+    """What derivatives are found from: the baths, the period with its meshes, and the blocks of the value."""
+
+    contacts: list[Contact]
+    period: Period
+    blocks: Int[Array, ""]
+    tolerance: Scalar
 
 
 def resolved(
@@ -74,11 +85,16 @@ def resolved(
         # If harmonics are lacking in neither, that is also all the error. Then 1/16 of the difference counts.
         share = jnp.where(before.exhaustive & found.exhaustive, 1 / 16, 1)
         coarser = jax.tree.map(lambda fine, coarse: fine + share * (coarse - fine), result, coarser)
-        return found, result, coarser, found.complete & is_exact & agree(result, coarser)
+        # A jump in H(t) leaves a tail that halves three times with each doubling, and whose effect the
+        # results show. Anything else that is missing may be a far sideband that neither has seen.
+        is_tail = (4 * found.missing < before.missing) & (before.missing < 16 * found.missing)
+        is_complete = found.missing <= jnp.where(is_tail, jnp.sqrt(tolerance), tolerance)
+        return found, result, coarser, is_complete & is_exact & agree(result, coarser)
 
     def is_unfinished(carry: tuple[Attempt, Result, Result, Flag]) -> Flag:
         found, *_, agrees = carry
-        return ~agrees & (found.panels < most) & jnp.isfinite(found.unitary).all()
+        has_bad_rate = (found.missing <= tolerance) & jnp.isnan(found.total.parts.matrix).any()
+        return ~agrees & (found.panels < most) & jnp.isfinite(found.unitary).all() & ~has_bad_rate
 
     blank, nothing = stacks.zeros(attempt.eval_shape(jnp.int32(0)))
     return jax.lax.while_loop(is_unfinished, again, (blank, nothing, nothing, jnp.array(False)))
@@ -96,14 +112,22 @@ def sidebanded(contacts: list[Contact], period: Period) -> tuple[Sidebanded, Mat
     return Sidebanded(contacts, period, starts, modes), unitary
 
 
-def replayed(baths: Sidebanded, counting: Counting, blocks: Int[Array, ""], most: int) -> Sum:
-    """The sum of so many blocks, in a form that can be differentiated."""
+def replayed(arguments: Replay, moving: Replay, counting: Counting, most: int) -> tuple[Parts, Modes]:
+    """The generator again, in a form that can be differentiated in the numbers that are True in `moving`."""
+    contacts, period, blocks, tolerance = arguments
+    finer = period.refined(moving.period, tolerance)
+    baths, _ = sidebanded(contacts, finer)
+    # A drive of zero amplitude has sidebands only in derivatives. It takes three more panels for each block.
+    added = (finer.resolution - period.resolution) / 3
+    blocks += jnp.ceil(jnp.nan_to_num(added, posinf=0)).astype(blocks.dtype)
     block = jax.jit(Sidebanded.block, static_argnums=2)
 
     def one_more(number: Array, total: Sum) -> Sum:
         return select(number < blocks, total.plus(block(baths, number, counting)), total)
 
-    return counted(one_more, stacks.zeros(block.eval_shape(baths, blocks, counting)), blocks, most)
+    return counted(
+        one_more, stacks.zeros(block.eval_shape(baths, blocks, counting)), blocks, most
+    ).parts, baths.modes
 
 
 def _attempt(
@@ -118,8 +142,10 @@ def _attempt(
     def one_more(carry: tuple[Array, Sum, Flag]) -> tuple[Array, Sum, Flag]:
         number, total, _ = carry
         total = total.plus(block(baths, number, counting))
-        # A filter may pick out a sideband that is too weak for Parseval's sum to show.
-        needs_more = (total.rim > by_precision(defect, 1e-16, 1e-10)) | (1 - total.strengths > rounding).any()
+        # A filter may pick out a sideband that is too weak for Parseval's sum to show. And those of a jump
+        # fall only as 1/k⁴, which the heat and its square make up for.
+        is_faint = total.rim * (number + 1.0) ** 4 <= by_precision(defect, 1e-16, 1e-10)
+        needs_more = ~(is_faint | jnp.isnan(total.rim)) | (1 - total.strengths > rounding).any()
         return number + 1, total, needs_more
 
     start = jnp.int32(0), stacks.zeros(block.eval_shape(baths, panels, counting)), jnp.array(True)
@@ -127,5 +153,7 @@ def _attempt(
     blocks, total, needs_more = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[0] < panels), one_more, start
     )
-    complete = period.resolved & ~(abs(1 - total.strengths) > tolerance + rounding).any()
-    return Attempt(total, baths.modes, unitary, panels, blocks, complete, ~needs_more)
+    missing = jnp.where(
+        period.resolved, largest(jnp.maximum(abs(1 - total.strengths) - rounding, 0)), jnp.inf
+    )
+    return Attempt(total, baths.modes, unitary, panels, blocks, jnp.nan_to_num(missing), ~needs_more)

@@ -1,5 +1,6 @@
 """What a concrete call says beyond its result. It looks into a machine only if the result gives it cause."""
 
+import math
 import warnings
 from collections.abc import Iterator
 
@@ -18,6 +19,7 @@ from ottojax.compiler.quick import jit_small
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.redfield import Redfield
 from ottojax.machines.fields import Check
+from ottojax.machines.floquet.harmonics import SIDE
 from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.flows import Flows
 from ottojax.machines.machine import Machine, Stage
@@ -87,6 +89,10 @@ def _stages(machine: Machine) -> Iterator[Stage]:
 @with_standard_promotion
 def _name_bad_value(machine: Machine, horizon: float) -> None:
     """A function's values can be checked only when they are concrete, so that is done last."""
+    sidebands: Array | int = 0
+    if needs_modes(machine):  # about the gaps of each instant, which is near enough to find a bad rate
+        orders = np.array(sorted(range(-SIDE, SIDE + 1), key=abs), machine.dtype)
+        sidebands = 2 * math.pi / machine.durations.sum() * orders[:, None, None]
     for stage in _stages(machine):
         parts = jax.tree.leaves(stage, lambda part: isinstance(part, Formula))
         if (
@@ -104,7 +110,8 @@ def _name_bad_value(machine: Machine, horizon: float) -> None:
                     _require(check, bath.called(field), getattr(bath, field), time)
                 seen = operator_at(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian, time)
                 if not np.isnan(seen).any():
-                    bath.explain(stage.equation.basis(seen), time)
+                    basis = stage.equation.basis(seen)
+                    bath.explain(basis._replace(frequencies=basis.frequencies + sidebands), time)
 
 
 def _require(check: Check, name: str, operator: Operator, time: Scalar) -> None:

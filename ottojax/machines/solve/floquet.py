@@ -14,8 +14,8 @@ from ottojax.compiler.products import adjoint, product
 from ottojax.machines.floquet.modes import Modes, discontinuity
 from ottojax.machines.floquet.period import Period
 from ottojax.machines.floquet.requirements import are_always_on, spectral_contacts
-from ottojax.machines.floquet.resolution import Attempt, replayed, resolved, sidebanded
-from ottojax.machines.machine import Contact, Machine
+from ottojax.machines.floquet.resolution import Attempt, Replay, replayed, resolved
+from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.solve.long_run import LongRun, Solution, excess, is_unique, judged
 from ottojax.machines.spaces import coordinates
@@ -42,7 +42,8 @@ class FloquetCycle(LongRun):
     panels: int
 
     def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
-        return machine.levels <= 2 and len(machine.order) <= 64
+        # Between strokes H jumps, which takes thousands of harmonics.
+        return machine.levels <= 2 and len(machine.order) == 1
 
     def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
         space, period = Dense(machine.levels, counting), Period.of(machine)
@@ -64,19 +65,17 @@ class FloquetCycle(LongRun):
             contacts, period, counting, tolerance, self.panels, result_of, agree
         )
 
-        def again(arguments: tuple[list[Contact], Period, Array, Scalar], moving: tuple) -> Cumulants:
-            contacts, period, blocks, tolerance = arguments
-            baths, _ = sidebanded(contacts, period.refined(moving[1], tolerance))
-            parts = replayed(baths, counting, blocks, self.panels).parts
+        def again(arguments: Replay, moving: Replay) -> Cumulants:
+            parts, modes = replayed(arguments, moving, counting, self.panels)
             # Coherences arise only if the generator makes them from populations.
             size = abs(jax.lax.stop_gradient(parts.matrix))
             made = jnp.where(~space.trace[:, None] & space.trace[None, :], size, 0).max()
             has_coherences = made > np.finfo(size.dtype).eps ** 0.5 * size.max()
-            jump = discontinuity(baths.modes, parts.matrix, has_coherences)
-            parts = _with_motion(parts._replace(matrix=parts.matrix + jump), baths.modes)
-            return _in_users_basis(balance(parts, space.trace, cyclic=False).cumulants, baths.modes)
+            jump = discontinuity(modes, parts.matrix, has_coherences)
+            parts = _with_motion(parts._replace(matrix=parts.matrix + jump), modes)
+            return _in_users_basis(balance(parts, space.trace, cyclic=False).cumulants, modes)
 
-        arguments = contacts, period.cut(found.panels, self.panels), found.blocks, tolerance
+        arguments = Replay(contacts, period.cut(found.panels, self.panels), found.blocks, tolerance)
         is_valid = are_always_on(machine)
         cumulants = jax.tree.map(
             lambda x: x * jnp.where(is_valid, 1, jnp.nan),

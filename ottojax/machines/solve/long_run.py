@@ -102,8 +102,7 @@ class LongRun(AbstractSolver[Flows]):
             )
         entropy_rate += jnp.where((at_zero < -error).any(), jnp.inf, 0)
 
-        if any(contact.bath.beta is None for contact in machine.contacts):
-            entropy_rate = jnp.full_like(entropy_rate, jnp.nan)
+        entropy_rate = jnp.where(machine.has_entropy, entropy_rate, jnp.nan)
 
         def of_particles(values: PerAccount) -> dict[int, Scalar]:
             return dict(zip(machine.counting, values[counting.heats :], strict=True))

@@ -28,7 +28,7 @@ from ottojax.machines.steps import features, magnus
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, next_width, time_unit
 from ottojax.machines.steps.search import LEAST_SHARE, ends_of
 from ottojax.numerics.algebra.magnus import LOBATTO_WEIGHTS
-from ottojax.numerics.special.cusps import times
+from ottojax.numerics.special.cusps import undefined_along
 
 Shifts = Callable[[Callable[[Stage], Array]], Float[Array, "numbers ..."]]
 
@@ -127,15 +127,7 @@ def edge_of(stage: Stage, mesh: Mesh, i: Array) -> Scalar:
 def undefined_slope(stage: Stage, where: Array) -> Float[Array, "..."]:
     """Zeros. Where asked, their derivative is NaN along any change of this stroke, and only then."""
     numbers = [x for x in jax.tree.leaves(stage) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    flat = jnp.concatenate([(x.real + x.imag).ravel() for x in numbers], dtype=stage.duration.dtype)
-    # Irregular weights, so that no ordinary change cancels in the sum.
-    weights = np.sqrt(2 + np.arange(len(flat), dtype=flat.dtype))
-    total = jnp.where(jnp.isfinite(flat), weights * flat, 0).sum()
-    change, infinite = (
-        total - jax.lax.stop_gradient(total),
-        jnp.where(where, jnp.inf, jnp.zeros_like(total)),
-    )
-    return times(infinite, change) + times(-infinite, change)  # in `times`, zero times infinity is zero
+    return undefined_along(numbers, where, stage.duration.dtype)
 
 
 def _in_time(stage: Stage, moving: Stage) -> list[bool]:

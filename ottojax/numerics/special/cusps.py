@@ -26,6 +26,16 @@ def times(a: Grid | float, b: Grid) -> Grid:
     return _TIMES(*jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b))
 
 
+def undefined_along(numbers: Sequence[Array], where: Array, dtype: np.dtype) -> Array:
+    """Zeros. Where asked, their derivative is NaN along any change of these numbers, and only then."""
+    flat = jnp.concatenate([(x.real + x.imag).ravel() for x in numbers], dtype=dtype)
+    # Irregular weights, so that no ordinary change cancels in the sum.
+    weights = np.sqrt(2 + np.arange(len(flat), dtype=dtype))
+    total = jnp.where(jnp.isfinite(flat), weights * flat, 0).sum()
+    change, infinite = total - jax.lax.stop_gradient(total), jnp.where(where, jnp.inf, jnp.zeros_like(total))
+    return times(infinite, change) + times(-infinite, change)
+
+
 def _times(a: Array, b: Array) -> Array:
     product = a * b
     return jnp.where(jnp.isnan(product) & ~jnp.isnan(a + b), 0, product)
