@@ -46,11 +46,11 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The optimised files come first, or they would reuse programs that another file compiled in haste.
-
-    The slow ones follow, so that no worker is left with one at the end.
-    """
+    """The optimised files stand together. The slow ones follow, so that none is left to the end."""
     items.sort(key=lambda item: (not is_optimised(item.module), "machines" not in item.module.__name__))
+
+
+WAS_OPTIMISED = pytest.StashKey[bool]()
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -59,10 +59,14 @@ def quick_compilation(request):
 
     from ottojax.compiler import options
 
+    # The two kinds of program differ in their last bits, so no file may reuse those of the other kind.
+    optimised, stash = is_optimised(request.module), request.config.stash
+    if stash.get(WAS_OPTIMISED, optimised) != optimised:
+        jax.clear_caches()
+    stash[WAS_OPTIMISED] = optimised
+
     # Each worker has one core, so code is generated in one part.
-    added = options.known(
-        ({} if is_optimised(request.module) else options.QUICK) | {"xla_cpu_parallel_codegen_split_count": 1}
-    )
+    added = options.known(({} if optimised else options.QUICK) | {"xla_cpu_parallel_codegen_split_count": 1})
     original = compiler.get_compile_options
 
     def with_options(*args, env_options_overrides=None, **named):
