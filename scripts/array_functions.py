@@ -88,6 +88,12 @@ def _of_qubit(function: Function) -> Function:
     return jax.vmap(point)
 
 
+def _behind_a_mode(h: Array, x: Array, baths: list[machines.Bath], t: Array) -> tuple[Array, ...]:
+    peak = machines.PeakedBath("peak", t, t * x, strength=t, center=2 * t, width=t / 10)
+    machine = machines.reaction_coordinates(h, [peak, *baths], 2, counter_term=True)
+    return machine.hamiltonian, machine.baths[0].rate(t), machine.reduce(machine.initial([0, 1]))
+
+
 _OF_QUBITS: dict[str, Function] = {
     "steady_state with noise": lambda h, x, baths, t: machines.steady_state(h, baths, noise=True),
     "limit_cycle": lambda h, x, baths, t: machines.limit_cycle(
@@ -110,6 +116,7 @@ _OF_QUBITS: dict[str, Function] = {
     ),
     "evolve": lambda h, x, baths, t: machines.evolve([machines.Stroke(t, h, baths)], 3 * t, [0, 1]),
     "observe": lambda h, x, baths, t: machines.observe(machines.Stroke(t, h, baths), [0, 1])[:2],
+    "reaction_coordinates": _behind_a_mode,
     "tensor": lambda h, x, baths, t: machines.tensor(h, x),
 }
 

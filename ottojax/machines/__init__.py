@@ -2,6 +2,7 @@
 
 Describe it with `Bath`, `Lead`, `Jumps`, `Stroke` and `Channel`, and solve it with `steady_state`,
 `limit_cycle` or `evolve`. These work under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
+For strong coupling, `reaction_coordinates` turns each `PeakedBath` into a mode of the machine.
 """
 
 from ottojax.machines.baths.heat import Bath
@@ -21,6 +22,7 @@ from ottojax.machines.operators import (
     on_each,
     tensor,
 )
+from ottojax.machines.reaction import Enlarged, PeakedBath, reaction_coordinates
 from ottojax.machines.solve.cycle import limit_cycle
 from ottojax.machines.solve.evolution import evolve
 from ottojax.machines.solve.steady import steady_state
@@ -36,12 +38,14 @@ __all__ = [
     "SIGMA_Z",
     "Bath",
     "Channel",
+    "Enlarged",
     "Evolution",
     "FastDriveWarning",
     "Flows",
     "Jumps",
     "Lead",
     "Observables",
+    "PeakedBath",
     "PositivityWarning",
     "SecularWarning",
     "Status",
@@ -56,6 +60,7 @@ __all__ = [
     "observe",
     "ohmic",
     "on_each",
+    "reaction_coordinates",
     "resonator",
     "steady_state",
     "tensor",
