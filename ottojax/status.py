@@ -28,7 +28,8 @@ ADVICE = {
         "differences of large flows. Use float64 or a rotating frame, or raise tolerance."
     ),
     "not resolved": (
-        "The time steps did not suffice. Raise max_steps or tolerance, or use a rotating frame."
+        "The time steps did not suffice. Raise max_steps or tolerance, or use a rotating frame. "
+        'In a large machine the iterations may have stalled: try fewer levels, or method="dense".'
     ),
     "underflow": "A result is too small for its float type. Use float64, or units in which H is near 1.",
     "plateau": (
@@ -61,7 +62,7 @@ class Status:
     | 2 | bad input | A value is NaN or outside its range |
     | 3 | not unique | There are several steady states or limit cycles |
     | 4 | too stiff | Rounding errors exceed the tolerance |
-    | 5 | not resolved | The time steps did not suffice |
+    | 5 | not resolved | The time steps or iterations did not suffice |
     | 6 | underflow | A result is too small for its float type |
     | 7 | plateau | A search ended where the objective is flat |
     | 8 | infeasible | A search found no cycle within the constraints |

@@ -16,7 +16,7 @@ from ottojax.arguments import units
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.wrappers import is_plain, unwrap
 
-MAX_LEVELS = 64  # the generator then has 4096² entries, and a steady state takes about 2 GB
+MAX_LEVELS = 1024  # each operator then takes 8 or 16 MB, and a steady state needs about a hundred
 
 Matrix = Num[Array | np.ndarray, "levels levels"]
 # The sizes of the subsystems, in order. Empty where nothing is known, as for an array or QuTiP's flat [6].

@@ -110,6 +110,10 @@ jit_wide = functools.partial(Tuned, WIDE)
 jit_long = functools.partial(Tuned, OLDER_GENERATOR)
 # The same for one that is run by several threads, on batches too small to share among them.
 jit_threaded = functools.partial(Tuned, FEWER_PASSES | OLDER_GENERATOR)
+# For one that spends its time in matrix products, which XLA leaves to a library.
+jit_products = functools.partial(
+    Tuned, FEWER_PASSES | OLDER_GENERATOR | {"xla_backend_optimization_level": 1}
+)
 # For a handful of points, where compiling takes all the time.
 QUICK = UNOPTIMISED | FEWER_PASSES | OLDER_GENERATOR
 jit_quick = functools.partial(Tuned, QUICK)

@@ -42,6 +42,9 @@ def _plain(x: Array, y: Array) -> Array:
 
 
 def _on_cpu(x: Array, y: Array) -> Array:
+    if jnp.iscomplexobj(x) and x.shape[-1] > UNROLLED:  # XLA's complex product is as slow as twelve real ones
+        (a, b), (c, d) = (x.real, x.imag), (y.real, y.imag)
+        return lax.complex(_plain(a, c) - _plain(b, d), _plain(a, d) + _plain(b, c))
     if not 0 < x.shape[-1] <= UNROLLED or math.prod(x.shape[:-2]) < FEWEST:
         return _plain(x, y)
     columns = (lax.slice_in_dim(x, k, k + 1, axis=-1) for k in range(x.shape[-1]))

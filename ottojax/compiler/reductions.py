@@ -30,5 +30,7 @@ def below_diagonal(matrix: Shaped[Array, "*stack n n"]) -> Shaped[Array, "*stack
     """The entries below it, row by row."""
     *stack, size, _ = matrix.shape
     flat = matrix.reshape(*stack, size * size)
+    if size > 16:  # so many slices would be slow to compile
+        return flat[..., np.flatnonzero(np.tri(size, k=-1)).astype(np.int32)]
     rows = [lax.slice_in_dim(flat, row * size, row * size + row, axis=-1) for row in range(1, size)]
     return jnp.concatenate(rows, axis=-1)

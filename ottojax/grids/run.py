@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ottojax import room
 from ottojax.arguments.checks import choose
-from ottojax.grids import agreement, cluster, files, kernel, pool, room, store
+from ottojax.grids import agreement, cluster, files, kernel, pool, store
 from ottojax.grids.chunks import Chunks
 from ottojax.grids.output import Output, difference
 from ottojax.grids.request import Request

@@ -27,8 +27,6 @@ from ottojax.machines.shapes import Operator, Rate
 Strokes = Step | Steps | Iterable[Step | Steps]
 ShapeCheck = Callable[[tuple[int, ...]], None]
 
-MAX_STROKE_LEVELS = 36  # a propagator takes some thirty products of the size that a steady state solves once
-
 
 def assemble(strokes: Strokes, equation: str = "secular") -> Machine:
     """Check strokes against one another, trace their functions, and stack them."""
@@ -57,14 +55,6 @@ def assemble(strokes: Strokes, equation: str = "secular") -> Machine:
 
     names, dtype, counting = tuple(reader.names), common_dtype(reader.types), tuple(sorted(reader.counting))
     return Machine(tuple(groups), order, len(names), counting, reader.levels, dtype, names, reader.structure)
-
-
-def require_stroke_size(machine: Machine) -> None:
-    """Raise ValueError if a machine is too large to propagate."""
-    if machine.levels > MAX_STROKE_LEVELS:
-        raise ValueError(
-            f"the machine has {machine.levels} levels, but the limit for strokes is {MAX_STROKE_LEVELS}"
-        )
 
 
 def require_period(machine: Machine, domain: Domain) -> None:

@@ -20,6 +20,7 @@ from ottojax.machines.terms import Dissipator
 from ottojax.numerics.algebra.eigen import resolution
 
 LARGEST_RATIO = 0.25  # of a linewidth to a distance between lines; the error is then about 6 %
+FEW_LINES = 256  # up to so many, comparing each with each is quicker than sorting
 
 
 class SecularWarning(UserWarning):
@@ -52,6 +53,8 @@ class Lines(NamedTuple):
     def distances(self) -> Float[Array, "pairs lines"]:
         """From each line that a pair drives to the nearest other gap that it drives. Otherwise infinite."""
         gaps = jnp.where(self.driven, self.gaps, jnp.nan)
+        if len(self.gaps) > FEW_LINES:
+            return jax.vmap(_nearest_by_sorting, (0, None))(gaps, self.resolution)
 
         def nearer(nearest: Array, other: Array) -> tuple[Array, None]:
             distance = abs(gaps - other[:, None])
@@ -63,6 +66,18 @@ class Lines(NamedTuple):
     def ratios(self) -> Float[Array, "pairs lines"]:
         """Each line's width over that distance."""
         return self.widths / self.distances()
+
+
+def _nearest_by_sorting(gaps: Float[Array, " lines"], resolution: Scalar) -> Float[Array, " lines"]:
+    """From each gap to the nearest that is not equal to it. NaN is no gap, and is sorted last."""
+    rising, order = jax.lax.sort_key_val(gaps, jnp.arange(len(gaps), dtype=jnp.int32))
+    steps = jnp.diff(rising)
+    is_step = steps > resolution
+    # Equal gaps form a run, and share the steps at its two ends.
+    run = jnp.pad(jnp.cumsum(is_step, dtype=jnp.int32), (1, 0))
+    above = jax.ops.segment_min(jnp.where(is_step, steps, jnp.inf), run[:-1], len(gaps))
+    nearest = jnp.minimum(above, jnp.pad(above[:-1], (1, 0), constant_values=jnp.inf))[run]
+    return jnp.zeros_like(gaps).at[order].set(jnp.where(jnp.isnan(rising), jnp.inf, nearest))
 
 
 class Overlap(NamedTuple):

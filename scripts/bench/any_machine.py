@@ -158,7 +158,7 @@ def _with_dynamiqs(frequency: Any) -> Any:
 
 def _with_diffrax(frequency: Any) -> Any:
     """Ottojax's own generator, with a Runge-Kutta method in place of its Magnus steps."""
-    stage = jax.tree.map(lambda x: x[0], assemble(_driven(frequency)).counted().groups[0])
+    stage = jax.tree.map(lambda x: jnp.asarray(x)[0], assemble(_driven(frequency)).counted().groups[0])
 
     def slope(t: Any, propagator: Any, _: None) -> Any:
         return Dense(2, Counting(2, False)).generator(terms_at(stage, t)).parts.packed() @ propagator[:4]

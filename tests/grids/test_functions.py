@@ -13,8 +13,8 @@ import pytest
 import xarray as xr
 
 import ottojax as oj
+from ottojax import room
 from ottojax.compiler import lapack
-from ottojax.grids import room
 from ottojax.grids.request import Request
 from ottojax.grids.subjects import function as subject
 from tests.grids.support import contents, python

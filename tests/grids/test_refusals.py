@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import ottojax as oj
-from ottojax.grids import room
+from ottojax import room
 from tests.grids.support import contents
 
 OUTPUTS = ["a.zarr", "a.nc", "a.csv"]

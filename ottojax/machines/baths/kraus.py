@@ -13,6 +13,7 @@ from jaxtyping import Num
 
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import several
+from ottojax.compiler.products import product
 from ottojax.machines.baths.jumps import Jumps
 from ottojax.machines.shapes import Flag, Operators, Scalar
 
@@ -42,7 +43,8 @@ def trace_preserving(name: str, value: object) -> Stack:
 
 
 def _defect(kraus: Stack) -> Scalar:
-    total = (kraus.conj()[..., :, :, None] * kraus[..., :, None, :]).sum(axis=(0, 1))
+    rows = kraus.reshape(-1, kraus.shape[-1])
+    total = product(rows.conj().T, rows) if isinstance(rows, Array) else rows.conj().T @ rows
     return abs(total - np.eye(len(total), dtype=total.dtype)).max()
 
 

@@ -14,6 +14,7 @@ $$+ f[ab, cb, db]\,\delta_{ac}\delta_{cd}A_{db} + f[ab, ac, ad]\,A_{ad}\delta_{d
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -21,6 +22,8 @@ from ottojax.compiler.derivatives import differentiated_as, differentiated_throu
 from ottojax.machines.equations.eigenbasis import Eigenbasis, commutator, diagonalised
 from ottojax.machines.shapes import Matrix
 from ottojax.numerics.special.differences import divided_difference, sampled
+
+TABULATED = 16  # the most levels for the whole series, whose tables have n⁴ entries
 
 
 class HeldBasis(Eigenbasis):
@@ -55,6 +58,8 @@ def _series(arguments: tuple[Partial, Matrix, HeldBasis], moving: tuple[object, 
     function, operator, seen = arguments
     if not moving[2].hamiltonian:
         return function(seen.frequencies) * operator
+    if len(operator) > TABULATED:
+        return _first_order(function, operator, seen)
     f, delta = sampled(function, seen.frequencies), seen.change()
 
     def at(matrix: Array, indices: str, axes: str = "abcd") -> Array:
@@ -84,3 +89,20 @@ def _series(arguments: tuple[Partial, Matrix, HeldBasis], moving: tuple[object, 
 
     total = f.value * operator + first.sum(axis=2) + second.sum(axis=(2, 3))
     return total + unknown_beyond(2, (total.real + delta.real).sum())
+
+
+def _first_order(function: Partial, operator: Matrix, seen: HeldBasis) -> Matrix:
+    """The first line of the series by matrix products. A second derivative is NaN.
+
+    Between levels that are apart, f[ab, cb] = (f[ab] − f[cb])/(E_a − E_c), which splits into two products.
+    That loses ε/gap. Between near ones it is the mean of the two slopes, which is off by gap² f‴/12. A gap of
+    64√ε times the widest leaves 2e-10 by the first, and as much by the second if f bends over a fiftieth of
+    that.
+    """
+    omega, delta = seen.frequencies, seen.change()
+    values, slopes = jax.jvp(function, (omega,), (jnp.ones_like(omega),))
+    is_near = abs(omega) <= min(64 * np.finfo(omega.dtype).eps ** 0.5, 1e-3) * abs(omega).max()
+    angles, near = jnp.where(is_near, 0, delta / jnp.where(is_near, 1, omega)), jnp.where(is_near, delta, 0)
+    total = values * (operator + commutator(angles, operator)) - commutator(angles, values * operator)
+    total += (slopes * commutator(near, operator) + commutator(near, slopes * operator)) / 2
+    return total + unknown_beyond(1, delta.real.sum() + delta.imag.sum())

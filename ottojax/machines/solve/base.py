@@ -2,12 +2,13 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Generic, TypeVar
 
-import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
-from ottojax.compiler.options import jit_long
+from ottojax.compiler.interrupts import interruptibly
+from ottojax.compiler.options import jit_long, jit_products
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import jit_small
 from ottojax.machines.flows import Flows
@@ -16,6 +17,7 @@ from ottojax.machines.shapes import Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.trajectories import Evolution
+from ottojax.numerics.algebra.krylov import Effort
 
 Result = TypeVar("Result", Flows, Evolution)
 
@@ -25,20 +27,29 @@ class AbstractSolver(abc.ABC, Generic[Result]):
     """A question to a machine. Its fields are the options that change the compiled program."""
 
     @abc.abstractmethod
-    def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Result:
+    def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
         """The result, with each account's position in place of its name. This is compiled."""
 
     @abc.abstractmethod
-    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+    def is_small(self, machine: Machine, *given: PyTree) -> bool:
         """Whether one solve is so little work that a user would rather not wait for fast code."""
 
-    def __call__(self, machine: Machine, tolerance: Number | None, *given: Array | np.ndarray) -> Result:
-        compiled = _quickly if self.is_small(machine, *given) else _thoroughly
-        # Names stay out of the program, so that another name needs no other program.
-        checked = check_tolerance(machine, tolerance)
-        result = _named(compiled(self, machine, checked, *given), machine.names)
-        diagnosis.explain(machine, result, checked)
+    def iterations(self) -> Effort | None:
+        """How a large machine is iterated. None if its generator is built."""
+        return None
+
+    def __call__(self, machine: Machine, tolerance: Number | None, *given: PyTree) -> Result:
+        result = self.solved(machine, tolerance, *given)
+        diagnosis.explain(machine, result, check_tolerance(machine, tolerance))
         return result
+
+    def solved(self, machine: Machine, tolerance: Number | None, *given: PyTree) -> Result:
+        """The result by name, without the errors and warnings that it may call for."""
+        effort = self.iterations()
+        compiled = _by_products if effort else _quickly if self.is_small(machine, *given) else _thoroughly
+        run = functools.partial(compiled, self, machine, check_tolerance(machine, tolerance), *given)
+        # Names stay out of the program, so that another name needs no other program.
+        return _named(interruptibly(run) if effort and effort.interruptible else run(), machine.names)
 
 
 def _named(result: Result, names: tuple[str, ...]) -> Result:
@@ -54,9 +65,10 @@ def _named(result: Result, names: tuple[str, ...]) -> Result:
 
 
 @with_standard_promotion
-def _solve(solver: AbstractSolver[Result], machine: Machine, tolerance: Scalar, *given: Array) -> Result:
+def _solve(solver: AbstractSolver[Result], machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
     return solver.solve(machine, tolerance, *given)
 
 
 _quickly = jit_small(_solve)
 _thoroughly = jit_long(_solve, static_argnums=0)
+_by_products = jit_products(_solve, static_argnums=0)

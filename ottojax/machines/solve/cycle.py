@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, require_flag
 from ottojax.compiler import stacks
@@ -20,19 +19,21 @@ from ottojax.machines.assembly import (
     Strokes,
     assemble,
     require_period,
-    require_stroke_size,
     require_temperatures,
 )
 from ottojax.machines.floquet.dressing import dressed
 from ottojax.machines.floquet.period import most_panels
 from ottojax.machines.floquet.requirements import needs_modes, require_floquet
 from ottojax.machines.flows import Flows
+from ottojax.machines.large.choice import MOST_STEPS, STROKE_LIMITS, chosen_method, effort_for
+from ottojax.machines.large.survey import Survey, of_cycle
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar
 from ottojax.machines.solve.floquet import FloquetCycle
+from ottojax.machines.solve.iterative import IteratedCycle
 from ottojax.machines.solve.long_run import LongRun, Solution, excess, judged
 from ottojax.machines.solve.options import check_max_steps
-from ottojax.machines.solve.steady import SteadyState, populations_suffice
+from ottojax.machines.solve.steady import solve_steady
 from ottojax.machines.spaces.balance import Balance, Cumulants, balance
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import Dense
@@ -49,8 +50,9 @@ def limit_cycle(
     tolerance: Number | None = None,
     max_steps: int | None = None,
     varying_temperatures: bool = False,
+    method: str | None = None,
 ) -> Flows:
-    r"""The state that a cycle brings back, $\Lambda\rho = \rho$, and its flows. For up to 36 levels.
+    r"""The state that a cycle brings back, $\Lambda\rho = \rho$, and its flows. For up to 256 levels.
 
     Args:
         strokes: A list of `Stroke`, `Channel` or `Steps`. One constant stroke gives its steady state.
@@ -65,6 +67,9 @@ def limit_cycle(
             and the default is 10,240.
         varying_temperatures: Allow a bath's temperature and chemical potential to differ between strokes.
             `betas` has the first.
+        method: "dense" builds propagators, and is the default up to its limit of 36 levels. "iterative"
+            passes one state after another through the cycle, with up to 4,096 longer steps in a stroke by
+            default.
 
     Examples:
         >>> n, x = machines.NUMBER, machines.SIGMA_X
@@ -82,9 +87,12 @@ def limit_cycle(
     options = bool(noise), bool(varying_temperatures)
     budget = Budget.of(machine.levels, check_max_steps(max_steps))
     if machine.is_static:
-        return SteadyState(*options, populations_suffice(machine))(machine, tolerance)
-    require_stroke_size(machine)
+        return solve_steady(machine, *options, tolerance, method)
+    method = chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
     require_period(machine, POSITIVE)
+    if method == "iterative":
+        effort, steps = effort_for(machine, tolerance, is_long=True), check_max_steps(max_steps) or MOST_STEPS
+        return IteratedCycle(*options, effort, steps)(machine, tolerance, *of_cycle(machine))
     if not needs_modes(machine):
         return LimitCycle(*options, budget)(machine, tolerance)
     require_floquet(machine)
@@ -119,10 +127,12 @@ class LimitCycle(LongRun):
 
     budget: Budget
 
-    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+    def is_small(self, machine: Machine, *given: PyTree) -> bool:
         return machine.is_small
 
-    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+    def solution(
+        self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
+    ) -> tuple[Solution, Scalar]:
         space, cycle = Dense(machine.levels, counting), Cycle.of(machine, NON_NEGATIVE)
         if machine.constant:
             found = _attempt(cycle, space, Accuracy(tolerance, None, self.budget, versions=1))
@@ -137,7 +147,16 @@ class LimitCycle(LongRun):
         propagators, cumulants, rounding, truncation = found
         rounding = rounding._replace(errors=jax.tree.map(jnp.add, rounding.errors, truncation))
         magnitude, density = counting.parts(propagators.magnitude), space.density_matrix(cumulants.state)
-        solution = judged(density, cumulants, rounding, magnitude, propagators.scales, space, tolerance)
+        solution = judged(
+            density,
+            cumulants,
+            rounding,
+            magnitude,
+            propagators.scales,
+            space.counting,
+            space.trace,
+            tolerance,
+        )
         # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
         is_lost = jnp.isnan(counting.parts(propagators.changes[0]).matrix).any()
         needs_steps = False if machine.constant else found.excess(counting, tolerance) > 1
@@ -155,7 +174,9 @@ class DressedCycle(LimitCycle):
 
     panels: int
 
-    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+    def solution(
+        self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
+    ) -> tuple[Solution, Scalar]:
         found = dressed(machine, counting, tolerance, self.panels)
         solution, period = super().solution(found.machine, counting, tolerance)
         faults = solution.faults._replace(not_resolved=solution.faults.not_resolved | ~found.resolved)

@@ -12,29 +12,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, require_flag
 from ottojax.arguments.operators import OperatorLike
 from ottojax.compiler import stacks
-from ottojax.compiler.derivatives import differentiated_as, differentiated_through
+from ottojax.compiler.derivatives import differentiated_through
 from ottojax.compiler.products import product
 from ottojax.machines.assembly import (
     Strokes,
     assemble,
     require_period,
-    require_stroke_size,
     require_temperatures,
 )
 from ottojax.machines.description import ABOVE_ZERO
-from ottojax.machines.drive import drive_ratio
 from ottojax.machines.floquet.dressing import Dressed, dressed
 from ottojax.machines.floquet.period import most_panels
 from ottojax.machines.floquet.requirements import needs_modes, require_floquet
+from ottojax.machines.large import survey
+from ottojax.machines.large.choice import MOST_STEPS, STROKE_LIMITS, chosen_method, effort_for
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
+from ottojax.machines.solve.marching import Marching
 from ottojax.machines.solve.options import check_max_steps
+from ottojax.machines.solve.timing import Reached, Timing, evolution_of, timing_of
 from ottojax.machines.spaces import coordinates
 from ottojax.machines.spaces.balance import response
 from ottojax.machines.spaces.base import Scales
@@ -43,12 +45,11 @@ from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_state
 from ottojax.machines.steps.base import Path, PerTime, applied, at_times
-from ottojax.machines.steps.mesh import Accuracy, Budget, hair
+from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 from ottojax.machines.trajectories import Evolution
 from ottojax.numerics.algebra import matrices
 from ottojax.numerics.special.elementary import select
-from ottojax.status import Status
 
 TIGHTER = 64  # each attempt's tolerance, beside the last: it halves the time steps
 FEW_TIMES = 1024  # for a small machine, these take a tenth of a second in code that is not optimised
@@ -63,8 +64,9 @@ def evolve(
     tolerance: Number | None = None,
     max_steps: int | None = None,
     varying_temperatures: bool = False,
+    method: str | None = None,
 ) -> Evolution:
-    """The state and each bath's heat against time, as the cycle repeats. For up to 36 levels.
+    """The state and each bath's heat against time, as the cycle repeats. For up to 256 levels.
 
     The times may be sparse, unordered, or a million cycles away. At the very time of a channel it has acted,
     but a whole number of periods is just so many cycles.
@@ -77,6 +79,7 @@ def evolve(
         tolerance: As for `limit_cycle`.
         max_steps: As for `limit_cycle`.
         varying_temperatures: As for `limit_cycle`.
+        method: As for `limit_cycle`. The iterative one goes through every stroke, up to 16,384 of them.
 
     Examples:
         >>> bath = machines.Bath("cold", np.inf, machines.SIGMA_X, 1.0)
@@ -88,24 +91,21 @@ def evolve(
     require_flag("varying_temperatures", varying_temperatures)
     if not varying_temperatures:
         require_temperatures(machine)
-    require_stroke_size(machine)
+    method = chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
     require_period(machine, ABOVE_ZERO)
     checked = as_real("times", times)
     NON_NEGATIVE.require("times", checked)
     state = require_state(initial, machine.levels, machine.dtype, machine.structure)
+    if method == "iterative":
+        given = checked.astype(machine.dtype), state
+        effort = effort_for(machine, (given, tolerance), is_long=True)
+        marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
+        return marching(machine, tolerance, *given, *survey.of_cycle(machine))
     if needs_modes(machine):
         require_floquet(machine)
     budget = Budget.of(machine.levels, check_max_steps(max_steps))
     solver = Evolve(budget, bool(varying_temperatures), most_panels(max_steps))
     return solver(machine, tolerance, checked.astype(machine.dtype), state)
-
-
-class _Timing(NamedTuple):
-    """For each time: the whole cycles before it, its stroke, and the time since that began."""
-
-    cycles: PerTime
-    stroke: Int[Array, " times"]
-    elapsed: PerTime
 
 
 class _Answers(NamedTuple):
@@ -156,63 +156,19 @@ class Evolve(AbstractSolver[Evolution]):
             rows = differentiated_through(lambda *x: _replayed(space, *x), found.answers.rows, arguments)
 
         _, rounding, truncation, resolved = found.answers
-        scales = found.propagators.scales.joined(modes.scales)
-        trace = jnp.where(space.trace, rows[:, :size], 0).sum(axis=1)
-        error = jnp.maximum(abs(trace - 1), rounding) + truncation + scales.mixing
-        is_valid = (machine.temperatures()[1] | self.varying_temperatures) & ~jnp.isnan(tolerance)
-        has_nan = jnp.isnan(rows).any(axis=1) | ~resolved
-        status = Status.first(
-            {
-                "bad input": ~is_valid
-                | jnp.isnan(flat + start.sum())
-                | has_nan & ~jnp.isfinite(found.propagators.magnitude[:size]).all(),
-                "not resolved": ~resolved | ~modes.resolved | (truncation > tolerance),
-                "overflow": jnp.isinf(scales.flow) | jnp.isinf(rows).any(axis=1),
-                "underflow": (scales.quantum > 0) & (scales.flow * tolerance < np.finfo(flat.dtype).tiny),
-                "too stiff": ~(error <= tolerance),
-            }
+        reached = Reached(
+            rows,
+            rounding,
+            truncation,
+            resolved & modes.resolved,
+            ~jnp.isfinite(found.propagators.magnitude[:size]).all(),
+            found.propagators.scales.joined(modes.scales),
         )
-        status = Status(status.code.reshape(times.shape))
-        rows = (rows * (jnp.where(is_valid, 1, jnp.nan) / trace)[:, None]).reshape(
-            *times.shape, rows.shape[1]
-        )
-        return Evolution(
-            times=times,
-            states=space.density_matrix(rows[..., :size]),
-            heat={account: rows[..., size + account] for account in range(machine.accounts)},
-            converged=status == "converged",
-            status=status,
-            secular_ratio=jnp.broadcast_to(scales.secular_ratio, times.shape),
-            drive_ratio=jnp.broadcast_to(drive_ratio(machine, horizon), times.shape),
-            particles={k: rows[..., size + machine.accounts + i] for i, k in enumerate(machine.counting)},
-        )
-
-
-def _timing(cycle: Cycle, times: PerTime) -> _Timing:
-    durations = cycle.durations
-    period, begins = durations.sum(), jnp.pad(jnp.cumsum(durations[:-1]), (1, 0))
-    # A cycle that never ends has an infinite period, whose derivative must not meet a count of zero.
-    repeats = ~jnp.isinf(period)
-    period = jnp.where(repeats, period, 1)
-    phase = jnp.where(repeats, jnp.fmod(times, period), times)
-    cycles = jnp.round(jax.lax.stop_gradient((times - phase) / period))
-    method = "compare_all" if len(begins) < 32 else "scan"
-    if not cycle.has_channels:
-        stroke = jnp.searchsorted(begins, phase, side="right", method=method) - 1
-        return _Timing(cycles, stroke, phase - begins[stroke])
-
-    # The state jumps at a channel, so rounding must not decide on which side of it a time falls.
-    slack = hair(jax.lax.stop_gradient(times))
-    completes = repeats & (phase + slack >= period)
-    cycles, phase = cycles + completes, phase - jnp.where(completes, period, 0)
-    stroke = jnp.searchsorted(begins, phase + slack, side="right", method=method) - 1
-    stroke = jnp.where(phase <= slack, 0, stroke)
-    elapsed = phase - begins[stroke]
-    return _Timing(cycles, stroke, differentiated_as(jnp.maximum(elapsed, 0), elapsed))
+        return evolution_of(machine, times, start, reached, tolerance, self.varying_temperatures)
 
 
 def _path(
-    cycle: Cycle, propagators: Propagators, timing: _Timing, start: State, space: Dense, accuracy: Accuracy
+    cycle: Cycle, propagators: Propagators, timing: Timing, start: State, space: Dense, accuracy: Accuracy
 ) -> tuple[Path, Packed]:
     """The machine at each time, and the propagator minus 1 of a whole cycle."""
     counting, strokes = space.counting, propagators.changes.swapaxes(0, 1)
@@ -238,7 +194,7 @@ def _path(
 
 def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
     propagators, size = cycle.propagators(space, accuracy), len(space.trace)
-    timing = _timing(cycle, times)
+    timing = timing_of(cycle, times)
     path, whole = _path(cycle, propagators, timing, start, space, accuracy)
     rows = path.rows[0]
     path, whole = jax.lax.stop_gradient((path, whole))
@@ -294,4 +250,4 @@ def _replayed(
     """The rows again, on fixed meshes and with no estimate of errors, for their derivatives."""
     cycle, times, start, found, accuracy = arguments
     propagators = cycle.replayed(space, accuracy, found, moving[0])
-    return _path(cycle, propagators, _timing(cycle, times), start, space, accuracy)[0].rows[0]
+    return _path(cycle, propagators, timing_of(cycle, times), start, space, accuracy)[0].rows[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import PyTree
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
@@ -15,6 +15,7 @@ from ottojax.machines.floquet.modes import Modes, discontinuity
 from ottojax.machines.floquet.period import Period
 from ottojax.machines.floquet.requirements import are_always_on, spectral_contacts
 from ottojax.machines.floquet.resolution import Attempt, Replay, replayed, resolved
+from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.solve.long_run import LongRun, Solution, excess, is_unique, judged
@@ -41,11 +42,13 @@ class FloquetCycle(LongRun):
 
     panels: int
 
-    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+    def is_small(self, machine: Machine, *given: PyTree) -> bool:
         # Between strokes H jumps, which takes thousands of harmonics.
         return machine.levels <= 2 and len(machine.order) == 1
 
-    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+    def solution(
+        self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
+    ) -> tuple[Solution, Scalar]:
         space, period = Dense(machine.levels, counting), Period.of(machine)
         contacts = stacks.first(spectral_contacts(machine.groups[0]))
 
@@ -86,7 +89,9 @@ class FloquetCycle(LongRun):
         magnitude = jax.tree.map(abs, _with_motion(found.total.parts, found.modes))
         scales, density = found.total.judged(found.modes), space.density_matrix(cumulants.state)
         rounding = result.rounding._replace(errors=errors)
-        solution = judged(density, cumulants, rounding, magnitude, scales, space, tolerance)
+        solution = judged(
+            density, cumulants, rounding, magnitude, scales, space.counting, space.trace, tolerance
+        )
         faults = solution.faults._replace(
             bad_input=solution.faults.bad_input | ~is_valid, not_resolved=~agrees
         )

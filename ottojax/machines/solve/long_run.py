@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from ottojax.machines.drive import drive_ratio
 from ottojax.machines.flows import Flows
+from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Matrix, PerAccount, Scalar
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.spaces.balance import Cumulants, Square
-from ottojax.machines.spaces.base import AbstractSpace, Scales
+from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting, Parts
 from ottojax.machines.spaces.rounding import ROUNDINGS, Rounding
 from ottojax.status import Status
@@ -73,10 +74,12 @@ class LongRun(AbstractSolver[Flows]):
     varying_temperatures: bool
 
     @abc.abstractmethod
-    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
+    def solution(
+        self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
+    ) -> tuple[Solution, Scalar]:
         """The solution, and the time that its cumulants are for."""
 
-    def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Flows:
+    def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Flows:
         count, (betas, is_consistent) = machine.accounts, machine.temperatures()
         # More accounts follow the named ones. With varying temperatures: the entropy, in units of the largest
         # β so that it is a heat like the others, and the heat at zero temperature. With noise: the work.
@@ -86,7 +89,7 @@ class LongRun(AbstractSolver[Flows]):
         extra += [jnp.ones_like] if self.noise else []
         particles = len(machine.counting)
         counting = Counting(count + len(extra) + particles, self.noise, particles)
-        found, period = self.solution(machine.counted(*extra), counting, tolerance)
+        found, period = self.solution(machine.counted(*extra), counting, tolerance, *given)
 
         is_valid = (is_consistent | self.varying_temperatures) & (period > 0) & ~jnp.isnan(tolerance)
         spoil = jnp.where(is_valid, 1, jnp.nan)
@@ -142,23 +145,24 @@ def judged(
     rounding: Rounding,
     magnitude: Parts,
     scales: Scales,
-    space: AbstractSpace,
+    counting: Counting,
+    trace: Bool[np.ndarray, " coordinates"] | None,
     tolerance: Scalar,
 ) -> Solution:
-    """A solution with its faults. `rounding.errors` may hold the errors of time steps too."""
+    """A solution with its faults. `rounding.errors` may hold the errors of time steps too.
+
+    `trace` says which coordinates are populations, or is None if the generator is not there as a matrix.
+    """
     (state, mean, variance), errors = jax.lax.stop_gradient(cumulants), rounding.errors
 
     # A current that is zero within its error has no digits of its own, and is held against `_weakest_flow`.
-    counting = space.counting
     error, largest = counting.largest(errors.mean), counting.largest(mean)
     if (
         counting.particles
     ):  # at an open circuit none flow, so they are also held against those that carry heat
         carried = jnp.where((largest[0] > error[0]) & (scales.quantum > 0), largest[0] / scales.quantum, 0)
         largest = jnp.maximum(largest, jnp.where(np.arange(counting.accounts) < counting.heats, 0, carried))
-    weakest = counting.by_kind(
-        lambda rows: _weakest_flow(rows, magnitude.matrix, space.trace), magnitude.heat
-    )
+    weakest = counting.by_kind(lambda rows: _weakest_flow(rows, magnitude.matrix, trace), magnitude.heat)
     is_accurate = (error <= tolerance * jnp.where(largest <= error, weakest, largest)).all()
     is_accurate &= (errors.state.max() <= tolerance) & (scales.mixing <= tolerance)
     heats = slice(counting.heats)
@@ -199,12 +203,13 @@ def excess(
 
 
 def _weakest_flow(
-    rows: Float[Array, "accounts coordinates"], matrix: Square, trace: Bool[np.ndarray, " coordinates"]
+    rows: Float[Array, "accounts coordinates"], matrix: Square, trace: Bool[np.ndarray, " coordinates"] | None
 ) -> Scalar:
     """What the weakest bath could carry, or the drive if that is weaker still. It takes magnitudes."""
     baths = rows.max(axis=1)
     weakest = jnp.where(baths > 0, baths, jnp.inf).min(initial=jnp.inf)
-    if trace.all():  # populations alone have no drive, and XLA would take long to fold that over a grid
+    # Populations alone have no drive, and XLA would take long to fold that over a grid.
+    if trace is None or trace.all():
         return weakest
     # A drive Ω turns populations into coherences of Ω/Γ, with Γ the fastest decay. The machine's heat is
     # measured on that scale, Ω/Γ times what the strongest bath could carry.

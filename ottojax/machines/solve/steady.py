@@ -1,18 +1,20 @@
 """The steady state of a machine that does not change in time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, PyTree
 
-from ottojax.arguments.checks import require_flag
-from ottojax.arguments.operators import OperatorLike
+from ottojax.arguments.checks import is_traced, require_flag
+from ottojax.arguments.operators import OperatorLike, hermitian
 from ottojax.compiler import stacks
 from ottojax.compiler.loops import largest_in_batch
+from ottojax.compiler.options import is_staged
 from ottojax.compiler.quick import known_value
 from ottojax.compiler.reductions import largest
 from ottojax.machines.assembly import assemble, require_temperatures
@@ -20,9 +22,14 @@ from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.description import Stroke
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.flows import Flows
+from ottojax.machines.large.choice import STEADY_LIMITS, chosen_method, effort_for
+from ottojax.machines.large.survey import Survey, of_steady_state
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Scalar
+from ottojax.machines.solve import diagnosis
+from ottojax.machines.solve.iterative import steady_solution
 from ottojax.machines.solve.long_run import LongRun, Solution, judged
+from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.spaces.balance import balance
 from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.spaces.counting import Counting
@@ -31,6 +38,13 @@ from ottojax.machines.spaces.populations import Populations
 from ottojax.machines.spaces.rounding import rounding_errors
 from ottojax.machines.terms import Terms, terms_at
 from ottojax.numerics.algebra.eigen import relative_resolution
+from ottojax.numerics.algebra.krylov import Effort
+
+ITERATED_FROM = 16  # levels
+RETRIED_UP_TO = (
+    32  # levels, in a compiled program: one that may need a larger matrix has to set its memory aside
+)
+LONG = 128  # levels, above which a solve takes seconds
 
 
 def steady_state(
@@ -40,8 +54,10 @@ def steady_state(
     *,
     equation: str = "secular",
     tolerance: Number | None = None,
+    method: str | None = None,
+    conserved: OperatorLike | None = None,
 ) -> Flows:
-    r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 64 levels.
+    r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 1,024 levels.
 
     Args:
         hamiltonian: A Hermitian matrix, as an array or a QuTiP object. For a driven machine, the one in the
@@ -52,6 +68,10 @@ def steady_state(
             the secular equation.
         tolerance: The error that `converged` allows, relative to the largest current or variance. The default
             is 1e-9, and 1e-3 in float32.
+        method: "dense" builds the generator, for up to 64 levels. "iterative" only applies it, and is the
+            default from 16 levels on. By default, what that cannot resolve is tried again with the other.
+        conserved: A diagonal matrix, such as the number of particles, that commutes with H for all values of
+            its parameters. It lets a traced H be solved in blocks, as a concrete one is without being asked.
 
     Examples:
         >>> n1, n2 = machines.on_each(machines.NUMBER, 2)
@@ -66,7 +86,64 @@ def steady_state(
         raise ValueError("a steady state needs matrices, not functions of time; use limit_cycle for a drive")
     require_flag("noise", noise)
     require_temperatures(machine)
-    return SteadyState(bool(noise), False, populations_suffice(machine))(machine, tolerance)
+    return solve_steady(machine, bool(noise), False, tolerance, method, _numbers(conserved, machine))
+
+
+def solve_steady(
+    machine: Machine,
+    noise: bool,
+    varying_temperatures: bool,
+    tolerance: Number | None,
+    method: str | None,
+    conserved: Float[np.ndarray, " levels"] | None = None,
+) -> Flows:
+    """Of a machine that has been checked, by the method that suits it."""
+    solver = SteadyState(noise, varying_temperatures, populations_suffice(machine))
+    is_known = (
+        all(known_value(x) is not None for x in jax.tree.leaves((machine, tolerance))) and not is_staged()
+    )
+    # In a batch, and for a derivative, the matrix of 16 levels is as quick.
+    dense_up_to = ITERATED_FROM if is_traced(machine) or not is_known else ITERATED_FROM - 1
+    if chosen_method(method, machine, STEADY_LIMITS, dense_up_to) == "dense":
+        return solver(machine, tolerance)
+    if method is None and solver.by_populations:
+        return solver(machine, tolerance)
+
+    effort = effort_for(machine, tolerance, is_long=machine.levels > LONG)
+    # The matrix bounds the error of each entry, so it can vouch for smaller currents and slower decays.
+    may_retry = method is None and machine.levels <= (STEADY_LIMITS["dense"] if is_known else RETRIED_UP_TO)
+    iterating = dataclasses.replace(
+        solver,
+        by_populations=solver.by_populations if method is None else False,
+        effort=effort,
+        retries=may_retry and not is_known,
+    )
+    survey = of_steady_state(machine, conserved)
+    if not (may_retry and is_known):
+        return iterating(machine, tolerance, survey)
+    flows = iterating.solved(machine, tolerance, survey)
+    if known_value(flows.converged):
+        diagnosis.explain(machine, flows, check_tolerance(machine, tolerance))
+        return flows
+    return solver(machine, tolerance)
+
+
+def _numbers(conserved: OperatorLike | None, machine: Machine) -> Float[np.ndarray, " levels"] | None:
+    """The conserved number of each level."""
+    if conserved is None:
+        return None
+    matrix = hermitian("conserved", conserved)
+    if (
+        is_traced(matrix)
+        or matrix.shape != (machine.levels,) * 2
+        or (matrix != np.diag(np.diag(matrix))).any()
+    ):
+        raise ValueError(f"conserved must be a concrete diagonal matrix of {machine.levels} levels")
+    numbers = np.diag(matrix).real.round(9)  # a.T @ a is whole only up to rounding
+    hamiltonian = known_value(machine.groups[0].hamiltonian)
+    if hamiltonian is not None and (abs(hamiltonian[0])[numbers[:, None] != numbers] > 0).any():
+        raise ValueError("conserved does not commute with the hamiltonian")
+    return numbers
 
 
 def populations_suffice(machine: Machine) -> bool | None:
@@ -89,31 +166,54 @@ def populations_suffice(machine: Machine) -> bool | None:
 
 @dataclasses.dataclass(frozen=True)
 class SteadyState(LongRun):
-    """The null vector of one stroke's generator. `by_populations` is from `populations_suffice`."""
+    """The null vector of one stroke's generator.
+
+    Attributes:
+        by_populations: From `populations_suffice`.
+        effort: Of the iterations, if the generator is not to be built.
+        retries: Whether it is built after all where those do not converge.
+    """
 
     by_populations: bool | None
+    effort: Effort | None = None
+    retries: bool = False
 
-    def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
+    def iterations(self) -> Effort | None:
+        return self.effort
+
+    def is_small(self, machine: Machine, *given: PyTree) -> bool:
         return machine.levels <= SMALL
 
-    def solution(self, machine: Machine, counting: Counting, tolerance: Scalar) -> tuple[Solution, Scalar]:
-        terms = terms_at(stacks.first(machine.groups[0]), jnp.zeros_like(tolerance))
-        dense, populations = (
-            Dense(machine.levels, counting, in_eigenbasis=True),
-            Populations(machine.levels, counting),
-        )
-        if self.by_populations is not None:
-            space = populations if self.by_populations else dense
-            return _solution(space, terms, tolerance), jnp.ones_like(tolerance)
+    def solution(
+        self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
+    ) -> tuple[Solution, Scalar]:
+        stage, one = stacks.first(machine.groups[0]), jnp.ones_like(tolerance)
+        terms = functools.cache(lambda: terms_at(stage, jnp.zeros_like(tolerance)))
 
-        assert terms.shared is not None
-        coincide = terms.shared.seen.has_equal_levels
-        found = jax.lax.cond(
-            largest_in_batch(coincide.astype(jnp.int32)) > 0,
-            lambda: _solution(dense, terms, tolerance, has_coherences=coincide),
-            lambda: _solution(populations, terms, tolerance),
-        )
-        return found, jnp.ones_like(tolerance)
+        def by_populations() -> Solution:
+            return _solution(Populations(machine.levels, counting), terms(), tolerance)
+
+        def with_coherences(has_any: Flag | bool = True) -> Solution:
+            dense = Dense(machine.levels, counting, in_eigenbasis=True)
+            if self.effort is None:
+                return _solution(dense, terms(), tolerance, has_any)
+            found = steady_solution(stage, given[0], counting, self.effort, tolerance)
+            if not self.retries:
+                return found
+            needed, every = jnp.stack(found.faults[1:]).any(), terms()
+            return jax.lax.cond(
+                largest_in_batch(needed.astype(jnp.int32)) > 0,
+                lambda: _solution(dense, every, tolerance, has_any),
+                lambda: found,
+            )
+
+        if self.by_populations is not None:
+            return (by_populations() if self.by_populations else with_coherences()), one
+        shared = terms().shared
+        assert shared is not None
+        coincide = shared.seen.has_equal_levels
+        any_coincide = largest_in_batch(coincide.astype(jnp.int32)) > 0
+        return jax.lax.cond(any_coincide, lambda: with_coherences(coincide), by_populations), one
 
 
 def _solution(
@@ -125,7 +225,9 @@ def _solution(
     solved = balance(parts, space.trace, cyclic=False)
     rounding = rounding_errors(solved, parts, magnitude)
     density = space.density_matrix(solved.cumulants.state, terms)
-    found = judged(density, solved.cumulants, rounding, magnitude, scales, space, tolerance)
+    found = judged(
+        density, solved.cumulants, rounding, magnitude, scales, space.counting, space.trace, tolerance
+    )
     if not isinstance(space, Populations):
         return found
 

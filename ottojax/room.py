@@ -1,4 +1,4 @@
-"""Whether a sweep fits the memory and the disk."""
+"""Whether a sweep or a large machine fits the memory and the disk."""
 
 import errno
 import math

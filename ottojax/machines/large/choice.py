@@ -1,0 +1,67 @@
+"""Which machines are solved by iteration, with how much effort, and which are too large."""
+
+import math
+
+import numpy as np
+
+from ottojax import room
+from ottojax.arguments.checks import choose, is_traced
+from ottojax.compiler.options import is_staged
+from ottojax.machines.floquet.requirements import needs_modes
+from ottojax.machines.machine import Machine
+from ottojax.numerics.algebra.krylov import Effort
+
+# The most levels. A dense generator of 64 has 4096² entries, and its steady state takes about 2 GB. A
+# propagator takes some thirty products of that size. By iteration, each step in time costs what one iteration
+# does.
+STEADY_LIMITS = {"dense": 64, "iterative": 1024}
+STROKE_LIMITS = {"dense": 36, "iterative": 256}
+
+MOST_STEPS = 4096  # in a stroke, by default
+BASIS_BYTES = 2**29  # for the vectors between two restarts
+LONGEST_RESTART = 400  # the machines that were tried take 6 to 200 iterations
+ARRAYS_PER_COUPLING = 40  # of n² real numbers, to build a bath's terms with their noise
+
+
+def chosen_method(method: str | None, machine: Machine, limits: dict[str, int], dense_up_to: int) -> str:
+    """The user's choice, or else by size. Raises ValueError if the machine is too large for it."""
+    default = "dense" if machine.levels <= dense_up_to or needs_modes(machine) else "iterative"
+    chosen = default if method is None else choose("method", method, limits)
+    if chosen == "iterative" and needs_modes(machine):
+        raise ValueError('equation="floquet" has no iterative method')
+    if machine.levels > limits[chosen]:
+        what = "a steady state" if limits is STEADY_LIMITS else "strokes"
+        how = (
+            ' under equation="floquet"'
+            if needs_modes(machine)
+            else f' with method="{chosen}"'
+            if method
+            else ""
+        )
+        raise ValueError(
+            f"the machine has {machine.levels} levels, but the limit for {what}{how} is {limits[chosen]}"
+        )
+    return chosen
+
+
+def effort_for(machine: Machine, others: object, is_long: bool) -> Effort:
+    """Raises ValueError if the memory would not suffice. A long concrete solve listens for Ctrl-C."""
+    size = machine.levels**2 * machine.dtype.itemsize
+    restart = min(LONGEST_RESTART, BASIS_BYTES // size)
+    couplings = max(_couplings(group.contacts) for group in machine.groups)
+    nodes = 1 if machine.constant else 9
+    needed = size * (2 * restart + ARRAYS_PER_COUPLING * nodes * (couplings + 1))
+    if needed > 2**30:
+        what = f"a machine of {machine.levels} levels with {couplings} couplings or jump operators"
+        room.require_memory(what, needed, "Use fewer of either, or float32")
+    return Effort(
+        restart, 5 * LONGEST_RESTART, is_long and not is_traced((machine, others)) and not is_staged()
+    )
+
+
+def _couplings(contacts: tuple) -> int:
+    def count(operator: object) -> int:
+        shape = operator.types[0].shape if hasattr(operator, "types") else np.shape(operator)[1:]  # type: ignore[arg-type]
+        return math.prod(shape[:-2])
+
+    return sum(count(getattr(c.bath, field)) for c in contacts for field in c.bath.operator_checks)
