@@ -27,6 +27,22 @@ def product(x: Array, y: Array) -> Array:
     return _product.bind(*(jnp.broadcast_to(z.astype(dtype), stack + z.shape[-2:]) for z in (x, y)))
 
 
+def separate_product(x: Array, y: Array) -> Array:
+    """The same for large matrices. JAX 0.10 fuses a chain of these into one up to eight times as slow.
+
+    A selection that changes nothing keeps them apart, where an optimisation barrier does not always.
+    """
+    return _apart(product(x, y))
+
+
+@jax.custom_jvp
+def _apart(x: Array) -> Array:
+    return jnp.where(x == x, x, jnp.nan)
+
+
+_apart.defjvp(lambda primals, tangents: (_apart(*primals), lax.optimization_barrier(tangents[0])))
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, for stacks of each."""
     return product(matrix, vector[..., None])[..., 0]

@@ -177,7 +177,7 @@ def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance
     items = np.arange(len(sides)) == 0, sides, jnp.pad(allowed, (1, 0)), jnp.pad(sizes, (1, 0))
     tau, backwards = jax.lax.scan(in_turn, MARGIN * norm(probed.solution), items)
     z = jax.tree.map(lambda x: x[1:], backwards)
-    lifetime = jnp.fmax(tau, jnp.fmax(both.gain.max(), backwards.gain[0]))
+    lifetime = jnp.stack([tau, both.gain.max(), backwards.gain[0]]).max()
     has_stalled |= ~(norm(backwards.residual[0]) <= 0.02)
 
     def error_by(response: Iterated, e: Blocks) -> Scalar:
@@ -191,7 +191,7 @@ def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance
     (moved, square), transposed = jax.vjp(problem.tilted, state)
     sources = _sources(problem, state, mean, moved)
     slopes = jax.lax.map(lambda source: problem.iterated(source, False), jnp.where(has_stalled, 0, sources))
-    variance = square + 2 * (rows * slopes.solution).sum(axis=(1, 2, 3)) - cyclic * mean**2
+    variance = square + 2 * (rows * slopes.solution).sum(axis=(1, 2, 3)) - (mean**2 if cyclic else 0)
 
     # The variance is s · ρ + 2 Sᵀz · [(h · ρ)ρ − X′ρ]. It has errors from ρ, by its gradient in ρ, and from
     # the equation for ρ′, by z.
@@ -232,7 +232,7 @@ def differentiable(problem: AbstractProblem, found: Solved, cyclic: bool) -> Cum
         return problem.heat(as_solution(slope, problem, source))[account]
 
     through_slopes = jax.lax.map(own_heat, (jnp.arange(len(mean)), found.slopes, sources))
-    return Cumulants(state, mean, square + 2 * through_slopes - cyclic * mean**2)
+    return Cumulants(state, mean, square + 2 * through_slopes - (mean**2 if cyclic else 0))
 
 
 def _sources(problem: AbstractProblem, state: Blocks, mean: PerAccount, moved: Blocks) -> Blocks:

@@ -89,6 +89,10 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, by_energy: b
     """
     time, sectors = jnp.zeros_like(stage.duration), survey.sectors
     hamiltonian = operator_at(stage.hamiltonian, time)
+    if sectors.members is not None:  # the user may have said that H conserves what it does not
+        hamiltonian += _unless_zero(
+            hamiltonian - sectors.whole(sectors.blocks(hamiltonian), len(hamiltonian))
+        )
     seen = _seen_by_global_baths(stage, stage.contacts, hamiltonian)
     if seen is not None and sectors.members is None:
         energies, vectors = jax.lax.stop_gradient(seen.energies), seen.vectors
@@ -239,6 +243,22 @@ def _action(
         shares, is_lindblad = jax.tree.map(lambda share: share[known.couplings], shares), True
     blocks = jax.tree.map(lambda operator: sectors.blocks(turned(operator), known.sources), operators)
     return Action((Pairs(Plain(known.sources, known.targets, is_lindblad), *blocks, *shares),), rows)
+
+
+@jax.custom_jvp
+def _unless_zero(matrix: Matrix) -> Scalar:
+    """NaN unless the matrix is zero, and in forward mode likewise for its derivative."""
+    return jnp.where((matrix != 0).any(), jnp.nan, jnp.zeros((), matrix.real.dtype))
+
+
+@_unless_zero.defjvp
+def _unless_zero_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
+    value = _unless_zero(*primals)
+    return value, alarm(_has_entries, value, *tangents)
+
+
+def _has_entries(matrix: Matrix) -> Flag:
+    return (matrix != 0).any()
 
 
 @jax.custom_jvp

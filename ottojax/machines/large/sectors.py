@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import adjoint
+from ottojax.compiler.products import separate_product as product
 from ottojax.machines.shapes import Energies, Matrix
 from ottojax.numerics.algebra.eigen import eigh
 
@@ -125,4 +126,4 @@ def irregular(shape: tuple[int, ...], dtype: np.dtype) -> Blocks:
     for factor in np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32):
         bits *= factor
         bits ^= bits >> 15
-    return (bits.astype(dtype) / 2**31 - 1).reshape(shape)
+    return (bits.astype(dtype) / 2.0**31 - 1).reshape(shape)

@@ -3,12 +3,10 @@ r"""What can be seen of a machine's structure before it is compiled: secular lin
 Only operators that are concrete are read, so no derivative can break what is found here.
 
 A number $q$ for each level is conserved if $H$ joins only levels of equal $q$, and each jump $k$ changes it
-by its own $\Delta_k$. Those are the zeros of the quadratic form
-
-$$\sum_{H_{ac} \ne 0} (q_a - q_c)^2 + \sum_k \sum_{A^k_{ac} \ne 0} (q_a - q_c - \Delta_k)^2,$$
-
-and a random one of them parts the levels by all such numbers at once. The steady state then has no coherence
-between unequal $q$. A parity would make blocks too, but could hide a second steady state between them.
+by its own $\Delta_k$. A path to a level gives its $q$ as a sum of the $\Delta_k$, and each closed loop sets
+such a sum to zero. A random solution of those equations parts the levels by all conserved numbers at once.
+The steady state then has no coherence between unequal $q$. A parity would make blocks too, but could hide a
+second steady state between them.
 """
 
 from typing import NamedTuple
@@ -20,14 +18,17 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ottojax.arguments.checks import is_traced
 from ottojax.compiler.formula import Formula
+from ottojax.compiler.options import is_staged, jit_quick
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.large.sectors import Partners, Sectors
 from ottojax.machines.machine import Machine, Stage
-from ottojax.machines.shapes import Operator
+from ottojax.machines.shapes import Operator, Operators, Scalar
 from ottojax.numerics.algebra.eigen import relative_resolution
 
 MOST_LINES = 16  # of one bath, each with operators of its own; more would take too much memory
+MOST_LINKS = 2**22  # entries times jumps, in a search for sectors; operators so full have none worth it
 
 Concrete = Inexact[np.ndarray, "*stack levels levels"]
 Pattern = Bool[np.ndarray, "*stack levels levels"]
@@ -119,7 +120,10 @@ def of_steady_state(machine: Machine, conserved: Float[np.ndarray, " levels"] | 
             joined = joined | (own != 0)
         jumps.append(_is_coupled(operators, np.dtype(float)) if is_secular(stage, bath) else operators != 0)
 
-    sector = _sectors(joined, np.concatenate(jumps))
+    patterns = np.concatenate(jumps)
+    if (joined.sum() + patterns.sum()) * len(patterns) > MOST_LINKS:
+        return plain
+    sector = _sectors(joined, patterns)
     sizes = np.bincount(sector)
     partners = [_partners(sector, patterns) for patterns in jumps]
     saves_work = 2 * len(sizes) * sizes.max() ** 3 <= len(sector) ** 3
@@ -143,8 +147,19 @@ def _couplings(bath: AbstractBath, dtype: np.dtype) -> Concrete | None:
     own = [getattr(bath, field) for field in bath.operator_checks]
     if any(isinstance(operator, Formula) or is_traced(operator) for operator in own):
         return None
-    with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
-        return _concrete(bath.couplings(np.zeros((), dtype)))  # type: ignore[arg-type]
+    time: Scalar = np.zeros((), dtype)  # type: ignore[assignment]
+    if not (is_traced(bath) or is_staged()):
+        return _concrete(_compiled_at_start(bath, time))
+    with jax.ensure_compile_time_eval():  # step by step, so that a traced rate does not make it traced
+        return _concrete(_at_start(bath, time))
+
+
+@with_standard_promotion
+def _at_start(bath: AbstractBath, time: Scalar) -> Operators:
+    return bath.couplings(time)
+
+
+_compiled_at_start = jit_quick(_at_start)
 
 
 def _is_coupled(operators: Concrete, dtype: np.dtype) -> Pattern:
@@ -185,16 +200,24 @@ def _lines(stage: Stage, bath: AbstractBath, dtype: np.dtype) -> tuple[Known, Co
 
 def _sectors(joined: Pattern, jumps: Pattern) -> Int[np.ndarray, " levels"]:
     """For each level, the position of its q among those that occur."""
-    edges = joined + jumps.sum(axis=0)
-    edges = edges + edges.T
-    across = (jumps.sum(axis=1) - jumps.sum(axis=2)).T  # the terms in q Δ
-    form = np.block(
-        [[np.diag(edges.sum(axis=1)) - edges, across], [across.T, np.diag(jumps.sum(axis=(1, 2)))]]
-    )
-    values, vectors = np.linalg.eigh(form.astype(float))
-    # The entries are whole numbers, so the least eigenvalue that is not zero is about 1/n² or more.
-    zeros = vectors[: len(joined), values < 1e-9]
-    charges = zeros @ np.random.default_rng(0).normal(size=zeros.shape[1])
+    # Each link leads from one level to another, by a jump or, with the last of these positions, by H.
+    kinds, ends, starts = np.nonzero(np.concatenate([jumps, joined[None]]))
+    steps = np.eye(len(jumps) + 1, len(jumps))[kinds]
+    starts, ends, steps = np.r_[starts, ends], np.r_[ends, starts], np.r_[steps, -steps]
+    random = np.random.default_rng(0)
+    paths, origins = np.zeros((len(joined), len(jumps))), np.full(len(joined), np.nan)
+    while (is_new := np.isnan(origins)).any():
+        onward = ~is_new[starts] & is_new[ends]
+        if not onward.any():  # a part that nothing joins to the rest has an origin of its own
+            origins[is_new.argmax()] = random.normal()
+        paths[ends[onward]], origins[ends[onward]] = (
+            paths[starts[onward]] + steps[onward],
+            origins[starts[onward]],
+        )
+    loops = paths[starts] + steps - paths[ends]
+    values, vectors = np.linalg.eigh(np.einsum("lj,lk->jk", loops, loops))
+    free = vectors[:, values < 1e-12 * values.max(initial=1)]
+    charges = origins + paths @ (free @ random.normal(size=free.shape[1]))
     rising = np.sort(charges)
     return np.searchsorted(rising[1:][np.diff(rising) > 1e-8], charges, side="right")
 

@@ -109,6 +109,8 @@ def _judged(
     rounding = Rounding(found.errors, found.lifetime * condition)
     solution = judged(state, flat, rounding, magnitude, scales, counting, None, tolerance)
     faults = solution.faults
-    # An iteration also stalls if there is no one solution, which is then the cause.
-    not_resolved = ~is_resolved | (found.has_stalled & ~faults.not_unique)
-    return solution._replace(faults=faults._replace(not_resolved=not_resolved))
+    # An iteration also stalls if there is no one solution. Its gain then grows until rounding ends that.
+    is_singular = found.has_stalled & ~(found.lifetime < np.finfo(tolerance.dtype).eps ** -0.6)
+    not_unique = faults.not_unique | is_singular
+    not_resolved = ~is_resolved | (found.has_stalled & ~not_unique)
+    return solution._replace(faults=faults._replace(not_resolved=not_resolved, not_unique=not_unique))

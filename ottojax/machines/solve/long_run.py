@@ -162,7 +162,10 @@ def judged(
     ):  # at an open circuit none flow, so they are also held against those that carry heat
         carried = jnp.where((largest[0] > error[0]) & (scales.quantum > 0), largest[0] / scales.quantum, 0)
         largest = jnp.maximum(largest, jnp.where(np.arange(counting.accounts) < counting.heats, 0, carried))
-    weakest = counting.by_kind(lambda rows: _weakest_flow(rows, magnitude.matrix, trace), magnitude.heat)
+    # Errors that are known only in norm make a cold machine's current look like zero, so there the scale is
+    # what the baths do carry.
+    rows = magnitude.heat if trace is not None else (magnitude.heat * abs(state)).sum(axis=1, keepdims=True)
+    weakest = counting.by_kind(lambda rows: _weakest_flow(rows, magnitude.matrix, trace), rows)
     is_accurate = (error <= tolerance * jnp.where(largest <= error, weakest, largest)).all()
     is_accurate &= (errors.state.max() <= tolerance) & (scales.mixing <= tolerance)
     heats = slice(counting.heats)

@@ -28,14 +28,14 @@ from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.iterative import steady_solution
-from ottojax.machines.solve.long_run import LongRun, Solution, judged
+from ottojax.machines.solve.long_run import LongRun, Solution, is_unique, judged
 from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.spaces.balance import balance
 from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
 from ottojax.machines.spaces.populations import Populations
-from ottojax.machines.spaces.rounding import rounding_errors
+from ottojax.machines.spaces.rounding import ROUNDINGS, rounding_errors
 from ottojax.machines.terms import Terms, terms_at
 from ottojax.numerics.algebra.eigen import relative_resolution
 from ottojax.numerics.algebra.krylov import Effort
@@ -225,6 +225,24 @@ def _solution(
     solved = balance(parts, space.trace, cyclic=False)
     rounding = rounding_errors(solved, parts, magnitude)
     density = space.density_matrix(solved.cumulants.state, terms)
+    if isinstance(space, Populations) and space.levels > ITERATED_FROM:
+        # Among so many levels some are always close, but they hold little of the state and of the currents.
+        errors, mixing = space.mixing_errors(terms, solved.cumulants.state)
+        eps = ROUNDINGS * np.finfo(tolerance.dtype).eps
+        wider = rounding_errors(
+            solved, parts, jax.tree.map(lambda size, error: size + error / eps, magnitude, errors)
+        )
+        found = judged(
+            density,
+            solved.cumulants,
+            wider,
+            magnitude,
+            scales.with_mixing(mixing),
+            space.counting,
+            space.trace,
+            tolerance,
+        )
+        return found._replace(faults=found.faults._replace(not_unique=~is_unique(rounding, scales.mixing)))
     found = judged(
         density, solved.cumulants, rounding, magnitude, scales, space.counting, space.trace, tolerance
     )

@@ -6,6 +6,7 @@ place of n².
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
@@ -16,6 +17,7 @@ from ottojax.machines.shapes import Matrix, Scalar, State
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.counting import Parts
 from ottojax.machines.terms import Dissipator, Terms
+from ottojax.numerics.algebra.eigen import mixing_angles
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,25 @@ class Populations(AbstractSpace):
         gamma = 2 * abs(baths.x) / jnp.where(coupling > 0, coupling, 1)
         fastest = largest(jnp.where(np.eye(self.levels, dtype=bool), 0, gamma), (1, 2))
         return (fastest * largest(coupling, (1, 2)) ** 2).sum()
+
+    def mixing_errors(self, terms: Terms, state: State) -> tuple[Parts, Scalar]:
+        """What the mixing of eigenvectors may do to each entry of the generator, and to the density matrix.
+
+        Angles θ leave the error δ = |θ||A| + |A||θ| in a coupling, and γ δ (2|A| + δ) in its rates.
+        """
+        baths = jax.lax.stop_gradient(_global_baths(terms))
+        seen, coupling = baths.seen, abs(baths.y)
+        angles = mixing_angles(seen.within(seen.hamiltonian), seen.energies)
+        delta = product(angles, coupling) + product(coupling, angles)
+        delta += np.finfo(state.dtype).eps * largest(coupling, (1, 2))[:, None, None]
+        errors = baths._replace(
+            x=abs(baths.x) / jnp.where(coupling > 0, coupling, 1) * delta, y=2 * coupling + delta
+        )
+        parts = self.generator(terms._replace(shared=errors)).parts
+        # Heats of either sign cancel in these rows, but their errors need not.
+        sizes = (abs(errors.quanta) * errors.jump_rates).sum(axis=1)
+        heat = abs(parts.heat) + product(abs(errors.weights).T, sizes)
+        return jax.tree.map(abs, parts)._replace(heat=heat), largest(angles * abs(state[:, None] - state))
 
 
 def _global_baths(terms: Terms | None) -> Dissipator:

@@ -49,10 +49,15 @@ def _eigh_jvp(
 
 
 def mixing(rotated: Array, values: Array) -> Array:
-    """The largest angle by which computed eigenvectors are off, from the matrix in their basis."""
+    """The largest of `mixing_angles`."""
+    return largest(mixing_angles(rotated, values))
+
+
+def mixing_angles(rotated: Array, values: Array) -> Array:
+    """By which each two computed eigenvectors are mixed, from the matrix in their basis."""
     gaps = abs(values[None, :] - values[:, None])
     apart = gaps > resolution(values)
-    return largest(jnp.where(apart, (abs(rotated.real) + abs(rotated.imag)) / gaps, 0))
+    return jnp.where(apart, (abs(rotated.real) + abs(rotated.imag)) / gaps, 0)
 
 
 def _two_levels(matrix: Array) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jaxtyping import Bool, Float, Int
 from ottojax.compiler import lapack
 from ottojax.compiler.interrupts import is_interrupted
 from ottojax.compiler.reductions import largest
+from ottojax.numerics.algebra.matrices import matmul
 
 Vector = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
@@ -31,6 +32,7 @@ Map = Callable[[Vector], Vector]
 
 # One basis gains no more than this many ε, since it loses its orthogonality there. A restart gains the rest.
 DEEPEST = 512
+ROWS = 8  # of the basis are worked at once
 
 
 class Effort(NamedTuple):
@@ -87,7 +89,8 @@ def gmres(times: Map, preconditioned: Map, right: Vector, target: Scalar, effort
         target: For the norm of the residual.
         effort: How long to try.
     """
-    length, dtype, eps = min(effort.restart, right.size), right.dtype, np.finfo(right.dtype).eps
+    dtype, eps = right.dtype, np.finfo(right.dtype).eps
+    length = ROWS * (min(effort.restart, right.size) // ROWS + 1) - 1
     unit = wide_norm(right)
     is_needed = unit > target
     right, target = right / jnp.where(unit > 0, unit, 1), target / unit
@@ -140,20 +143,28 @@ def gmres(times: Map, preconditioned: Map, right: Vector, target: Scalar, effort
 
 
 def _orthogonalised(state: _Arnoldi, vector: Float[Array, " size"]) -> _Arnoldi:
-    """With one more vector, by the modified method of Gram and Schmidt."""
+    """With one more vector, by the method of Gram and Schmidt."""
     k, basis, columns, null = state
     eps = np.finfo(vector.dtype).eps
 
     def without(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         vector, column = carry
-        overlap = jnp.vdot(basis[j], vector, precision="highest")
-        return vector - overlap * basis[j], column.at[j].set(overlap)
+        rows, is_filled = _rows(basis, j), ROWS * j + np.arange(ROWS) <= k
+        total = jnp.zeros(ROWS, vector.dtype)
+        for _ in range(2):  # once would leave as much rounding as it removes
+            overlaps = jnp.where(is_filled, matmul(rows, vector), 0)
+            vector, total = vector - matmul(overlaps, rows), total + overlaps
+        return vector, jax.lax.dynamic_update_slice_in_dim(column, total, ROWS * j, 0)
 
-    vector, column = jax.lax.fori_loop(0, k + 1, without, (vector, jnp.zeros_like(null)))
+    vector, column = jax.lax.fori_loop(0, k // ROWS + 1, without, (vector, jnp.zeros_like(null)))
     rest = jnp.maximum(norm(vector), eps * (norm(column) + eps))  # where the space is exhausted, rounding
     newest = jnp.where(k < 0, 1, -jnp.vdot(null, column, precision="highest") / rest)
     columns = columns.at[k + 1].set(column.at[k + 1].set(rest))
     return _Arnoldi(k + 1, basis.at[k + 1].set(vector / rest), columns, null.at[k + 1].set(newest))
+
+
+def _rows(basis: Basis, j: Array) -> Basis:
+    return jax.lax.dynamic_slice_in_dim(basis, ROWS * j, ROWS)
 
 
 def _least_squares(state: _Arnoldi) -> tuple[Float[Array, " size"], Scalar]:
