@@ -54,9 +54,9 @@ REFUSALS = {
     "bath 'hot' has two temperatures, beta = 1.0 and 2.0": lambda: steady_state(
         NUMBER, [bath(), bath(beta=2)]
     ),
-    "has 65 levels, but the limit is 64": lambda: steady_state(np.eye(65), []),
-    "has 1000000 levels, but the limit is 64": lambda: steady_state(sparse.eye(10**6), []),
-    "has 37 levels, but the limit for strokes is 36": lambda: limit_cycle([Stroke(1.0, np.eye(37))] * 2),
+    "has 1025 levels, but the limit is 1024": lambda: steady_state(np.eye(1025), []),
+    "has 1000000 levels, but the limit is 1024": lambda: steady_state(sparse.eye(10**6), []),
+    "has 257 levels, but the limit for strokes is 256": lambda: limit_cycle([Stroke(1.0, np.eye(257))] * 2),
     "a steady state needs matrices": lambda: steady_state(lambda t: t * NUMBER, bath()),
     "noise = 'yes' is not True or False": lambda: steady_state(NUMBER, bath(), "yes"),
     "tolerance = 0.0 is outside its range (0, 1)": lambda: steady_state(NUMBER, bath(), tolerance=0),

@@ -183,7 +183,7 @@ def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance
     def error_by(response: Iterated, e: Blocks) -> Scalar:
         return (abs(response.solution) * e).sum() + tau * wide_norm(response.residual) * wide_norm(e)
 
-    mean_error = jax.vmap(error_by, (0, None))(z, e) + eta * sizes * norm(state)
+    mean_error = jax.vmap(error_by, (0, None))(z, e) + eta * _gross(rows, state)
     errors = Cumulants(tau * norm(e), mean_error, None)
     if not counting.noise:
         return Solved(Cumulants(state, mean, None), None, errors, rows, lifetime, has_stalled)
@@ -209,7 +209,7 @@ def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance
     variance_error = jax.vmap(error_by, (0, None))(responses, e)
     slope_errors = jax.vmap(error_of_equations)(slopes) + eta * abs(sources)
     variance_error += 2 * jax.vmap(error_by)(z, slope_errors)
-    variance_error += eta * (abs(square) + 2 * sizes * jax.vmap(wide_norm)(slopes.solution))
+    variance_error += eta * (abs(square) + 2 * _gross(rows, slopes.solution))
     errors, has_stalled = (
         errors._replace(variance=variance_error),
         has_stalled | jax.vmap(is_short)(slopes).any(),
@@ -238,6 +238,12 @@ def differentiable(problem: AbstractProblem, found: Solved, cyclic: bool) -> Cum
 def _sources(problem: AbstractProblem, state: Blocks, mean: PerAccount, moved: Blocks) -> Blocks:
     """S(λ′ − X′)ρ, for each account."""
     return jax.vmap(lambda change: problem.scaled(change, False))(mean[:, None, None, None] * state - moved)
+
+
+def _gross(rows: Blocks, states: Blocks) -> PerAccount:
+    """The most that h · ρ could be, by the norms of their blocks."""
+    norms = jnp.vectorize(wide_norm, signature="(n,n)->()")
+    return (norms(rows) * norms(states)).sum(axis=-1)
 
 
 def _probe(problem: AbstractProblem) -> Blocks:

@@ -124,7 +124,7 @@ def in_users_basis(
     """Of the baths at these positions alone, without the motion under H."""
     contacts, known = [stage.contacts[i] for i in positions], [survey.baths[i] for i in positions]
     hamiltonian = operator_at(stage.hamiltonian, time)
-    frame = _Frame(None, Sectors(), _seen_by_global_baths(stage, contacts, hamiltonian))
+    frame = _Frame(None, survey.sectors, _seen_by_global_baths(stage, contacts, hamiltonian))
     return _baths(stage, contacts, known, frame, hamiltonian, time, counting, False)
 
 

@@ -15,6 +15,7 @@ from ottojax.machines.large.passage import AbstractPassage, Counted, Manner, Pac
 from ottojax.machines.large.sectors import Blocks, scaled, turned
 from ottojax.machines.large.survey import keeps_energy
 from ottojax.machines.shapes import Flag, Scalar
+from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.steps.mesh import Accuracy
 from ottojax.numerics.special.elementary import by_precision
 
@@ -28,11 +29,14 @@ TERMS, RADIANS = (32, 16), (4.0, 2.0)
 class Constant(AbstractPassage):
     """A stroke, in the eigenbasis of H. Global secular baths commute with H, which then needs no steps."""
 
+    def constant_part(self, counting: Counting) -> Built:
+        return in_eigenbasis(self.stage, self.survey, counting)
+
     def pace(self, probe: Blocks, manner: Manner, accuracy: Accuracy) -> Pace:
-        built = in_eigenbasis(self.stage, self.survey, manner.counting)
+        built = self.built(manner)
         assert built.action.frequencies is not None
         baths = dataclasses.replace(built.action.fixed(), frequencies=None)
-        decay, widest = estimated_norm(baths.change, probe), largest(built.action.frequencies)
+        decay, widest = estimated_norm(baths.change, probe), largest(abs(built.action.frequencies))
         rate = decay if keeps_energy(self.stage) else decay + widest
         reach = jnp.where(is_complete(baths), manner.most_steps * by_precision(rate, *RADIANS) / rate, 0)
         scales = built.scales.where(self.stage.duration > 0)
@@ -41,9 +45,10 @@ class Constant(AbstractPassage):
     def change(
         self, before: Counted, begin: Scalar, end: Scalar, is_passed: Flag, pace: Pace, manner: Manner
     ) -> Counted:
-        built = in_eigenbasis(self.stage, self.survey, manner.counting)
-        action, vectors, time = manner.of(built.action), built.vectors, end - begin
-        assert vectors is not None and action.frequencies is not None  # noqa: PT018
+        built = self.built(manner)
+        action, time = manner.of(built.action), end - begin
+        assert built.vectors is not None and action.frequencies is not None  # noqa: PT018
+        vectors = self.survey.sectors.blocks(built.vectors)
         turns = jnp.expm1((1j if manner.transposed else -1j) * action.frequencies * time)
         if keeps_energy(self.stage):
             action = dataclasses.replace(action, frequencies=None)
@@ -80,19 +85,19 @@ class Constant(AbstractPassage):
 class Instant(AbstractPassage):
     """A `Channel`, which less the identity is the generator of its Kraus operators as jumps."""
 
+    def constant_part(self, counting: Counting) -> Built:
+        return in_users_basis(self.stage, [0], self.survey, counting, self.stage.duration)
+
     def pace(self, probe: Blocks, manner: Manner, accuracy: Accuracy) -> Pace:
-        built = self._built(manner)
+        built = self.built(manner)
         one = 1 + 0 * largest(abs(built.action.rows.drift))  # NaN if the operators are
         return Pace(one, one, jnp.zeros_like(one), built.scales, jnp.full_like(one, jnp.inf))
 
     def change(
         self, before: Counted, begin: Scalar, end: Scalar, is_passed: Flag, pace: Pace, manner: Manner
     ) -> Counted:
-        change = before.slope(manner.of(self._built(manner).action), manner.transposed)
+        change = before.slope(manner.of(self.built(manner).action), manner.transposed)
         return jax.tree.map(lambda x: jnp.where(is_passed, x, 0), change)
-
-    def _built(self, manner: Manner) -> Built:
-        return in_users_basis(self.stage, [0], self.survey, manner.counting, self.stage.duration)
 
 
 def _without_heat(counted: Counted) -> Counted:

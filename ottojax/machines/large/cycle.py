@@ -17,13 +17,17 @@ from ottojax.machines.large.balance import AbstractProblem
 from ottojax.machines.large.constant import Constant, Instant
 from ottojax.machines.large.driven import Driven
 from ottojax.machines.large.passage import AbstractPassage, Counted, Manner, Pace
-from ottojax.machines.large.sectors import Blocks, irregular
+from ottojax.machines.large.sectors import Blocks, Sectors, irregular, spread
 from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine, Order, in_order
 from ottojax.machines.shapes import Flag, PerAccount, Scalar
 from ottojax.machines.spaces.rounding import ROUNDINGS
 from ottojax.machines.steps.mesh import Accuracy
-from ottojax.numerics.algebra.krylov import norm, wide_norm
+from ottojax.numerics.algebra.krylov import norm
+
+# Strokes times n², up to which their equations are kept, in about 300 MB. Beyond it each is built as it is
+# passed.
+STORED_ENTRIES = 2**20
 
 
 class Course(NamedTuple):
@@ -46,6 +50,10 @@ class Course(NamedTuple):
         cls, machine: Machine, surveys: Sequence[Survey], allowed: Domain, manner: Manner, accuracy: Accuracy
     ) -> Self:
         """A duration that is not allowed becomes NaN."""
+
+        def with_stored(passage: AbstractPassage) -> AbstractPassage:
+            return dataclasses.replace(passage, stored=passage.constant_part(manner.counting))
+
         passages: list[AbstractPassage] = []
         for group, survey in zip(machine.groups, surveys, strict=True):
             stage = dataclasses.replace(
@@ -54,7 +62,10 @@ class Course(NamedTuple):
             passages.append(
                 (Instant if stage.is_channel else Constant if stage.constant else Driven)(stage, survey)
             )
-        probe = irregular((1, machine.levels, machine.levels), machine.dtype)
+        if len(machine.order) * machine.levels**2 <= STORED_ENTRIES:
+            passages = [stacks.each(with_stored, stack, together=False) for stack in passages]
+        sectors = stacks.first(surveys[0].sectors)
+        probe = sectors.blocks(irregular((machine.levels,) * 2, machine.dtype))
 
         def pace(passage: AbstractPassage) -> Pace:
             return passage.pace(probe / norm(probe), manner._replace(exact=False), accuracy)
@@ -62,6 +73,11 @@ class Course(NamedTuple):
         paces = [stacks.each(pace, stack, together=False) for stack in jax.lax.stop_gradient(passages)]
         durations = in_order([passage.stage.duration for passage in passages], machine.order)
         return cls(passages, paces, machine.order, durations)
+
+    @property
+    def sectors(self) -> Sectors:
+        """Of the state, in every step."""
+        return stacks.first(self.passages[0].survey.sectors)
 
     @property
     def has_channels(self) -> bool:
@@ -176,18 +192,21 @@ class Cyclic(AbstractProblem):
         return found.tilted, found.square
 
     def scaled(self, change: Blocks, transposed: bool) -> Blocks:
-        return -change / self._size()
+        return self.kept(-change / self._size())
+
+    def kept(self, state: Blocks) -> Blocks:
+        return jnp.where(self.course.sectors.blocks(jnp.ones((self.levels,) * 2, bool)), state, 0)
 
     def identity(self) -> Blocks:
-        return jnp.eye(self.levels, dtype=self.course.durations.dtype)[None]
+        return self.course.sectors.blocks(jnp.eye(self.levels, dtype=self.course.durations.dtype))
 
     def equation_error(self, state: Blocks) -> Blocks:
-        return jnp.full_like(state, self.relative_error() * wide_norm(state) / self.levels)
+        return self.kept(self.relative_error() * spread(state))
 
     def relative_error(self) -> Scalar:
-        """Each radian adds its rounding, and so does each change of basis."""
+        """Each radian adds ε, and a step's changes of basis add the rounding of four products."""
         radians, eps = self.course.radians, np.finfo(self.course.durations.dtype).eps
-        rounding = 2 * ROUNDINGS * eps * (radians + jnp.minimum(radians, 1)).sum()
+        rounding = eps * (radians + 4 * ROUNDINGS * jnp.minimum(radians, 1)).sum()
         return (rounding + self.course.pace.truncation.sum()) / self._size()
 
     def _size(self) -> Scalar:

@@ -24,6 +24,7 @@ from ottojax.machines.large.passage import AbstractPassage, Counted, Manner, Pac
 from ottojax.machines.large.sectors import Blocks
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.steps import features
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, margin, time_unit
 from ottojax.machines.steps.refinement import edge_of, refined, undefined_slope
@@ -66,10 +67,13 @@ class _Progress(NamedTuple):
 class Driven(AbstractPassage):
     """In the user's basis. Places and meshes are as in `steps.mesh`, with one step to a panel."""
 
+    def constant_part(self, counting: Counting) -> Built:
+        return self._baths(False, counting, jnp.zeros_like(self.stage.duration))
+
     def pace(self, probe: Blocks, manner: Manner, accuracy: Accuracy) -> Pace:
         """Each step is taken whole and in halves, and is kept if the two agree."""
         stage, dtype, unit = self.stage, probe.dtype, time_unit(self.stage.duration)
-        (endless, last), still = ends_of(stage, accuracy), self._baths(False, manner, jnp.zeros_like(unit))
+        (endless, last), still = ends_of(stage, accuracy), self.built(manner)
         start_of_all = Counted(probe, jnp.zeros(manner.counting.accounts, dtype))
         rounding = 16 * np.finfo(dtype).eps
 
@@ -155,7 +159,7 @@ class Driven(AbstractPassage):
     ) -> Counted:
         mesh, unit = pace.mesh, time_unit(self.stage.duration)
         assert mesh is not None
-        still = self._baths(False, manner, jnp.zeros_like(unit))
+        still = self.built(manner)
         places = jnp.stack([begin, end]) / jnp.where(unit > 0, unit, 1)
         places = jnp.where(np.array([False, True]) & is_passed, 1, places)
         first, last = jnp.clip(jnp.searchsorted(mesh.edges, places, side="right") - 1, 0, mesh.panels - 1)
@@ -187,16 +191,19 @@ class Driven(AbstractPassage):
         seen = [self.stage.hamiltonian] if bath.hamiltonian is None else []
         return any(isinstance(operator, Formula) for operator in operators + seen)
 
-    def _baths(self, varying: bool, manner: Manner, time: Scalar) -> Built:
+    def _baths(self, varying: bool, counting: Counting, time: Scalar) -> Built:
         chosen = [i for i, contact in enumerate(self.stage.contacts) if self._varies(contact.bath) == varying]
-        return in_users_basis(self.stage, chosen, self.survey, manner.counting, time)
+        return in_users_basis(self.stage, chosen, self.survey, counting, time)
 
     def _equation(self, still: Built, manner: Manner, time: Scalar) -> Built:
         return joined(still, self._varying(manner, time))
 
     def _varying(self, manner: Manner, time: Scalar) -> Built:
         """The motion under H, and the baths that change."""
-        built, hamiltonian = self._baths(True, manner, time), operator_at(self.stage.hamiltonian, time)
+        built, hamiltonian = (
+            self._baths(True, manner.counting, time),
+            operator_at(self.stage.hamiltonian, time),
+        )
         hamiltonian -= jnp.diagonal(hamiltonian).mean() * jnp.eye(len(hamiltonian), dtype=time.dtype)
         rows = built.action.rows._replace(drift=built.action.rows.drift - 1j * hamiltonian)
         return built._replace(action=Action(built.action.pairs, rows))

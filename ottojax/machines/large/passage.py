@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ottojax.machines.large.action import Action
+from ottojax.machines.large.building import Built
 from ottojax.machines.large.sectors import Blocks
 from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Stage
@@ -110,10 +111,25 @@ class Manner(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AbstractPassage(abc.ABC):
-    """A kind of step: a dataclass that is a pytree."""
+    """A kind of step: a dataclass that is a pytree.
+
+    Attributes:
+        stage: The step.
+        survey: Its structure.
+        stored: Its `constant_part`, if there is room to keep that.
+    """
 
     stage: Stage
     survey: Survey
+    stored: Built | None = None
+
+    @abc.abstractmethod
+    def constant_part(self, counting: Counting) -> Built:
+        """Of its equation."""
+
+    def built(self, manner: Manner) -> Built:
+        """The same, as it was stored or else anew."""
+        return self.constant_part(manner.counting) if self.stored is None else self.stored
 
     @abc.abstractmethod
     def pace(self, probe: Blocks, manner: Manner, accuracy: Accuracy) -> Pace:

@@ -6,6 +6,7 @@ Each block holds Re ρ + Im ρ, as in `spaces.coordinates`. Smaller blocks are p
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,10 +16,11 @@ from ottojax.compiler.products import adjoint
 from ottojax.compiler.products import separate_product as product
 from ottojax.machines.shapes import Energies, Matrix
 from ottojax.numerics.algebra.eigen import eigh
+from ottojax.numerics.algebra.krylov import wide_norm
 
 Blocks = Float[Array, "*stack blocks size size"]
 BlockOperator = Inexact[Array, "*stack blocks size size"]
-# For each pair of operators and each block, another block. One past the last stands for none.
+# For each pair of operators and each block, another block. Any number past the last stands for none.
 Partners = Int[Array | np.ndarray, "pairs blocks"]
 
 
@@ -118,6 +120,11 @@ def turned(vectors: BlockOperator, state: Blocks) -> Blocks:
 def scaled(factors: BlockOperator, state: Blocks) -> Blocks:
     """Each entry of ρ times a factor, for a Hermitian matrix of factors."""
     return factors.real * state + factors.imag * state.mT
+
+
+def spread(state: Blocks) -> Blocks:
+    """The same norm in each block, spread evenly over it, as a change of basis spreads its rounding."""
+    return jnp.broadcast_to(jax.vmap(wide_norm)(state)[:, None, None] / state.shape[-1], state.shape)
 
 
 def irregular(shape: tuple[int, ...], dtype: np.dtype) -> Blocks:

@@ -29,10 +29,11 @@ from ottojax.machines.large.sectors import (
     is_diagonal,
     on_diagonal,
     scaled,
+    spread,
 )
 from ottojax.machines.shapes import PerAccount, Scalar
 from ottojax.machines.spaces.rounding import ROUNDINGS
-from ottojax.numerics.algebra.krylov import Effort, wide_norm
+from ottojax.numerics.algebra.krylov import Effort
 
 SLOWEST = 1e-4  # the least Γ that an equation is divided by, beside the fastest: rounding grows by as much
 
@@ -123,10 +124,10 @@ class Stationary(AbstractProblem):
         return on_diagonal(self.sectors.by_block(jnp.ones(len(self.inverse), self.inverse.dtype)))
 
     def equation_error(self, state: Blocks) -> Blocks:
-        # A change of basis spreads its rounding, ε times the fastest rate, evenly over the entries.
-        spread = self.fastest * wide_norm(state) / (state.shape[-1] * len(state) ** 0.5)
         turning = abs(drifted(-1j * self.remainder, state))
-        error = (self.relative_error() * spread + turning + turning.mT) * abs(self.factors)
+        error = (self.relative_error() * self.fastest * spread(state) + turning + turning.mT) * abs(
+            self.factors
+        )
         return error + self.relative_error() * abs(state)
 
     def relative_error(self) -> float:

@@ -24,11 +24,13 @@ from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.large.sectors import Partners, Sectors
 from ottojax.machines.machine import Machine, Stage
-from ottojax.machines.shapes import Operator, Operators, Scalar
+from ottojax.machines.shapes import Matrix, Operator, Operators, Scalar
 from ottojax.numerics.algebra.eigen import relative_resolution
 
 MOST_LINES = 16  # of one bath, each with operators of its own; more would take too much memory
 MOST_LINKS = 2**22  # entries times jumps, in a search for sectors; operators so full have none worth it
+MOST_STROKES = 64  # likewise
+NO_BLOCK = np.iinfo(np.int32).max
 
 Concrete = Inexact[np.ndarray, "*stack levels levels"]
 Pattern = Bool[np.ndarray, "*stack levels levels"]
@@ -68,9 +70,22 @@ def keeps_energy(stage: Stage) -> bool:
     return bool(baths) and all(bath.hamiltonian is None and is_secular(stage, bath) for bath in baths)
 
 
-def of_cycle(machine: Machine) -> list[Survey]:
-    """The lines of each bath, in one block. For each stack of strokes, with one more axis in front."""
-    return [_of_stack(group, machine.dtype) for group in machine.groups]
+def of_steady_state(machine: Machine, conserved: Float[np.ndarray, " levels"] | None) -> Survey:
+    """A number that the user says H conserves stands in for H itself."""
+    stage = _member(machine.groups[0], 0)
+    if keeps_energy(stage):  # the state is then block diagonal in energy, which needs no lines
+        return Survey(Sectors(), (Known(),) * len(stage.contacts))
+    joined = _joined([stage.hamiltonian]) if conserved is None else conserved[:, None] == conserved
+    return _surveys([stage], joined, machine.dtype)[0]
+
+
+def of_cycle(machine: Machine, *initial: Matrix) -> list[Survey]:
+    """For each stack of strokes, with one more axis in front. An initial state must lie within the blocks."""
+    groups = [[_member(group, i) for i in range(len(group.duration))] for group in machine.groups]
+    stages = [stage for group in groups for stage in group]
+    joined = _joined([*initial, *(stage.hamiltonian for stage in stages)])
+    surveys = iter(_surveys(stages, joined if len(stages) <= MOST_STROKES else None, machine.dtype))
+    return [_stacked([next(surveys) for _ in group]) for group in groups]
 
 
 def _member(group: Stage, i: int) -> Stage:
@@ -78,62 +93,79 @@ def _member(group: Stage, i: int) -> Stage:
     return jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x)[i], group)
 
 
-def _of_stack(group: Stage, dtype: np.dtype) -> Survey:
-    count = len(group.duration)
-    stages = [_member(group, i) for i in range(count)]
-    each = [[_lines(stage, contact.bath, dtype)[0] for contact in stage.contacts] for stage in stages]
+def _stacked(surveys: list[Survey]) -> Survey:
+    """Strokes with fewer lines get more that are empty."""
 
-    def stacked(baths: tuple[Known, ...]) -> Known:
-        if any(bath.frequencies is None for bath in baths):
+    def of_bath(*each: Known) -> Known:
+        if any((known.frequencies is None) != (each[0].frequencies is None) for known in each):
             return Known()
-        most = max(len(np.asarray(bath.frequencies)) for bath in baths)
-        couplings, frequencies = np.zeros((count, most), np.int32), np.full((count, most), np.nan, dtype)
-        for i, bath in enumerate(baths):
-            lines = len(np.asarray(bath.frequencies))
-            couplings[i, :lines], frequencies[i, :lines] = bath.couplings, bath.frequencies
-        return Known(couplings, frequencies)
+        return Known(*map(padded, zip(*each, strict=True), (0, np.nan, NO_BLOCK, NO_BLOCK)))
 
-    return Survey(Sectors(), tuple(map(stacked, zip(*each, strict=True))))
+    def padded(arrays: tuple[np.ndarray, ...], filler: float) -> np.ndarray | None:
+        if arrays[0] is None:
+            return None
+        stack = np.full((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]), filler, arrays[0].dtype)
+        for row, array in zip(stack, arrays, strict=True):
+            row[: len(array)] = array
+        return stack
+
+    sectors = jax.tree.map(lambda *members: np.stack(members), *(survey.sectors for survey in surveys))
+    return Survey(sectors, tuple(map(of_bath, *(survey.baths for survey in surveys))))
 
 
-def of_steady_state(machine: Machine, conserved: Float[np.ndarray, " levels"] | None) -> Survey:
-    """With sectors too, if they save work. A number that the user says H conserves stands in for H itself."""
-    stage, dtype = _member(machine.groups[0], 0), machine.dtype
-    if keeps_energy(stage):  # the state is then block diagonal in energy, which needs no lines
-        return Survey(Sectors(), (Known(),) * len(stage.contacts))
-    found = [_lines(stage, contact.bath, dtype) for contact in stage.contacts]
-    plain = Survey(Sectors(), tuple(known for known, _ in found))
-    hamiltonian = _concrete(stage.hamiltonian)
-    if (hamiltonian is None and conserved is None) or not found:
-        return plain
+def _joined(operators: list[Operator]) -> Pattern | None:
+    """The levels that any of these joins, or None if one is not known."""
+    joined = np.False_
+    for operator in operators:
+        if (matrix := _concrete(operator)) is None:
+            return None
+        joined = joined | (matrix != 0)
+    return np.asarray(joined)
 
-    joined = conserved[:, None] == conserved if conserved is not None else hamiltonian != 0
+
+def _surveys(stages: list[Stage], joined: Pattern | None, dtype: np.dtype) -> list[Survey]:
+    """The lines of each stroke, and sectors for all if they save work. These must not part joined levels."""
+    known: list[Known] = []
     jumps: list[Pattern] = []
-    for contact, (_, lines) in zip(stage.contacts, found, strict=True):
-        bath = contact.bath
-        operators = lines if is_secular(stage, bath) else _couplings(bath, dtype)
-        if operators is None:
-            return plain
-        if not is_secular(stage, bath) and bath.hamiltonian is not None:  # X and the heat are made with it
-            if (own := _concrete(bath.hamiltonian)) is None:
-                return plain
-            joined = joined | (own != 0)
-        jumps.append(_is_coupled(operators, np.dtype(float)) if is_secular(stage, bath) else operators != 0)
+    for stage in stages:
+        for bath in (contact.bath for contact in stage.contacts):
+            lines, operators = _lines(stage, bath, dtype)
+            known.append(lines)
+            if joined is not None and not is_secular(stage, bath):
+                operators = _couplings(bath, dtype)
+                # X and the heat are made with what it sees.
+                own = joined if bath.hamiltonian is None else _joined([bath.hamiltonian])
+                joined = None if own is None else joined | own
+            if joined is None or operators is None:
+                joined = None
+            else:
+                jumps.append(
+                    _is_coupled(operators, np.dtype(float)) if is_secular(stage, bath) else operators != 0
+                )
 
+    sectors = Sectors()
+    if joined is not None and jumps and (found := _blocks(joined, jumps)):
+        sectors, partners = found
+        known = [Known(*lines[:2], *both) for lines, both in zip(known, partners, strict=True)]
+    each = iter(known)
+    return [Survey(sectors, tuple(next(each) for _ in stage.contacts)) for stage in stages]
+
+
+def _blocks(joined: Pattern, jumps: list[Pattern]) -> tuple[Sectors, list[tuple[Partners, Partners]]] | None:
+    """The sectors, and the partners of each bath's jumps in them. None unless they halve the work."""
     patterns = np.concatenate(jumps)
     if (joined.sum() + patterns.sum()) * len(patterns) > MOST_LINKS:
-        return plain
+        return None
     sector = _sectors(joined, patterns)
     sizes = np.bincount(sector)
-    partners = [_partners(sector, patterns) for patterns in jumps]
-    saves_work = 2 * len(sizes) * sizes.max() ** 3 <= len(sector) ** 3
-    if not saves_work or None in partners or (joined & (sector[:, None] != sector)).any():
-        return plain
+    partners = [both for patterns in jumps if (both := _partners(sector, patterns))]
+    is_sound = len(partners) == len(jumps) and not (joined & (sector[:, None] != sector)).any()
+    if not is_sound or 2 * len(sizes) * sizes.max() ** 3 > len(sector) ** 3:
+        return None
     members = np.full((len(sizes), max(sizes.max(), 2)), len(sector), np.int32)
     for block, size in enumerate(sizes):
         members[block, :size] = np.flatnonzero(sector == block)
-    baths = [Known(*known[:2], *both) for known, both in zip(plain.baths, partners, strict=True) if both]
-    return Survey(Sectors(members), tuple(baths))
+    return Sectors(members), partners
 
 
 def _concrete(operator: Operator) -> Concrete | None:
@@ -224,8 +256,7 @@ def _sectors(joined: Pattern, jumps: Pattern) -> Int[np.ndarray, " levels"]:
 
 def _partners(sector: Int[np.ndarray, " levels"], patterns: Pattern) -> tuple[Partners, Partners] | None:
     """The sources and targets of `Known`. None unless each jump takes one block to one block."""
-    blocks = sector.max() + 1
-    sources, targets = np.full((2, len(patterns), blocks), blocks, np.int32)
+    sources, targets = np.full((2, len(patterns), sector.max() + 1), NO_BLOCK, np.int32)
     pair, row, column = np.nonzero(patterns)
     sources[pair, sector[row]], targets[pair, sector[column]] = sector[column], sector[row]
     is_sound = (sources[pair, sector[row]] == sector[column]) & (targets[pair, sector[column]] == sector[row])

@@ -1,6 +1,9 @@
 """What a concrete call says beyond its result. It looks into a machine only if the result gives it cause."""
 
+import itertools
 import math
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 
@@ -73,7 +76,10 @@ def _largest(values: ArrayLike) -> float:
 
 
 def _warn(message: str, kind: type[Warning]) -> None:
-    warnings.warn(message, kind, stacklevel=5)  # past explain, the solver and the public function
+    """At the user's own line."""
+    frames = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    inner = sum(1 for _ in itertools.takewhile(lambda module: module.startswith("ottojax.machines"), frames))
+    warnings.warn(message, kind, stacklevel=inner + 1)
 
 
 def _times(stage: Stage, horizon: Scalar | float) -> Float[Array, " times"]:

@@ -100,7 +100,7 @@ def evolve(
         given = checked.astype(machine.dtype), state
         effort = effort_for(machine, (given, tolerance), is_long=True)
         marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
-        return marching(machine, tolerance, *given, *survey.of_cycle(machine))
+        return marching(machine, tolerance, *given, *survey.of_cycle(machine, state))
     if needs_modes(machine):
         require_floquet(machine)
     budget = Budget.of(machine.levels, check_max_steps(max_steps))

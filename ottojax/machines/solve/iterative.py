@@ -36,6 +36,7 @@ def steady_solution(
     built = in_eigenbasis(stage, survey, counting, by_energy=keeps_energy(stage))
     problem = Stationary.of(built, sectors, levels, effort)
     found = balance.solved(problem, counting, False, tolerance)
+    found = found._replace(lifetime=jnp.where(problem.fastest == 0, jnp.inf, found.lifetime))
     cumulants = differentiated_through(
         lambda arguments, _: balance.differentiable(*arguments, cyclic=False),
         found.cumulants,
@@ -73,7 +74,8 @@ class IteratedCycle(LongRun):
         found = balance.solved(problem, counting, True, tolerance)
         cumulants = differentiated_through(_replayed, found.cumulants, (problem, found, accuracy))
         is_resolved = ~(course.durations > pace.reach).any()
-        state, condition = density(cumulants.state)[0], jax.lax.stop_gradient(problem.condition)
+        state = course.sectors.whole(density(cumulants.state), machine.levels)
+        condition = jax.lax.stop_gradient(problem.condition)
         solution = _judged(
             state, cumulants, found, condition, pace.scales.largest(), is_resolved, counting, tolerance
         )
@@ -110,7 +112,7 @@ def _judged(
     solution = judged(state, flat, rounding, magnitude, scales, counting, None, tolerance)
     faults = solution.faults
     # An iteration also stalls if there is no one solution. Its gain then grows until rounding ends that.
-    is_singular = found.has_stalled & ~(found.lifetime < np.finfo(tolerance.dtype).eps ** -0.6)
+    is_singular = found.has_stalled & ~(found.lifetime < np.finfo(tolerance.dtype).eps ** -0.5)
     not_unique = faults.not_unique | is_singular
     not_resolved = ~is_resolved | (found.has_stalled & ~not_unique)
     return solution._replace(faults=faults._replace(not_resolved=not_resolved, not_unique=not_unique))

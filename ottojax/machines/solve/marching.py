@@ -19,9 +19,8 @@ from ottojax.compiler.interrupts import is_interrupted
 from ottojax.compiler.loops import counted
 from ottojax.machines.large.cycle import Course
 from ottojax.machines.large.passage import Counted, Manner
-from ottojax.machines.large.sectors import Blocks
 from ottojax.machines.machine import Machine
-from ottojax.machines.shapes import Scalar
+from ottojax.machines.shapes import Matrix, Scalar
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.iterative import accuracy_of
 from ottojax.machines.solve.timing import Reached, Timing, evolution_of, timing_of
@@ -61,10 +60,10 @@ class Marching(AbstractSolver[Evolution]):
         horizon = jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
         accuracy = accuracy_of(tolerance, horizon, self.most_steps)
         course = Course.of(machine.counted(), surveys, UP_TO_INFINITY, manner, accuracy)  # type: ignore[arg-type]
-        start = (initial.real + initial.imag)[None]
+        start = initial.real + initial.imag
 
         def replayed(
-            arguments: tuple[Course, PerTime, Blocks, Accuracy], moving: tuple[Course, ...]
+            arguments: tuple[Course, PerTime, Matrix, Accuracy], moving: tuple[Course, ...]
         ) -> Array:
             return _rows(arguments[0].for_derivatives(moving[0], arguments[3]), *arguments[1:3], manner)
 
@@ -103,7 +102,7 @@ def _is_within_reach(course: Course, timing: Timing) -> Array:
     return (passes <= first_beyond) & (timing.elapsed <= reach[timing.stroke])
 
 
-def _rows(course: Course, times: PerTime, start: Blocks, manner: Manner) -> Float[Array, "times columns"]:
+def _rows(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Float[Array, "times columns"]:
     """For each time, the state's coordinates and then each account's heat."""
     timing, strokes = timing_of(course, times), len(course.durations)
     is_wanted = _is_within_reach(course, timing)
@@ -134,9 +133,11 @@ def _rows(course: Course, times: PerTime, start: Blocks, manner: Manner) -> Floa
 
         machine = counted(one_more, machine, jnp.where(is_wanted[index], last - first + 1, 0), MOST_STROKES)
         assert machine.heat is not None
-        row = jnp.concatenate([machine.state.ravel(), machine.heat]) + jnp.where(is_wanted[index], 0, jnp.nan)
+        row = jnp.concatenate(
+            [course.sectors.whole(machine.state, len(start)).ravel(), machine.heat]
+        ) + jnp.where(is_wanted[index], 0, jnp.nan)
         return (machine, (last, until)), row
 
-    beginning = Counted(start, jnp.zeros(manner.counting.accounts, start.dtype))
+    beginning = Counted(course.sectors.blocks(start), jnp.zeros(manner.counting.accounts, start.dtype))
     _, rows = jax.lax.scan(next_time, (beginning, (jnp.int32(0), jnp.zeros((), start.dtype))), order)
     return rows[jnp.argsort(order)]
