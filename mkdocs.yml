@@ -16,6 +16,7 @@ nav:
   - devices.md
   - dynamics.md
   - machines.md
+  - large.md
   - strong.md
   - worked.md
   - control.md

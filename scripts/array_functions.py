@@ -96,6 +96,10 @@ def _behind_a_mode(h: Array, x: Array, baths: list[machines.Bath], t: Array) -> 
 
 _OF_QUBITS: dict[str, Function] = {
     "steady_state with noise": lambda h, x, baths, t: machines.steady_state(h, baths, noise=True),
+    "steady_state by iteration": lambda h, x, baths, t: machines.steady_state(h, baths, method="iterative"),
+    "evolve by iteration": lambda h, x, baths, t: machines.evolve(
+        [machines.Stroke(t, h, baths)], 3 * t, [0, 1], method="iterative"
+    ),
     "limit_cycle": lambda h, x, baths, t: machines.limit_cycle(
         [machines.Stroke(t, 2 * h, baths[:1]), machines.Stroke(t, h, baths[1:])]
     ),

@@ -5,7 +5,7 @@ applying $A$ takes a loop. Here a system brings its own transpose. A batch is so
 so that each takes only its own iterations, and all share one workspace.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Protocol
 
@@ -88,7 +88,7 @@ def _transposed(
     return [_solve(cotangent, *leaves, structure=structure, transposed=not transposed), *[None] * len(leaves)]
 
 
-_solve = linear_primitive(
+_solve: Callable[..., Array] = linear_primitive(
     "ottojax_solve",
     _solved,
     jvp=_jvp,

@@ -19,7 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import ottojax as oj
-from bench import any_machine, equations, minimisers, pulses, report, root_peers, searches, sweeps, waits
+from bench import (
+    any_machine,
+    equations,
+    large,
+    minimisers,
+    pulses,
+    report,
+    root_peers,
+    searches,
+    sweeps,
+    waits,
+)
 from bench.contender import Contender, race
 from bench.report import Row
 from tests import reference
@@ -109,6 +120,7 @@ _PARTS = {
     "sweeps": lambda options: print(sweeps.table(4 * options.side, options.rounds)),
     "machines": lambda options: print(any_machine.tables(16 * options.side, options.rounds)),
     "equations": lambda options: print(equations.tables(4 * options.side, options.rounds)),
+    "large": lambda options: print(large.table(options.rounds, options.out / "benchmark_large.png")),
     "waits": lambda options: print(waits.table(options.against, options.rounds)),
     "searches": lambda options: print(searches.table(options.seconds, options.out / "benchmark_search.png")),
 }

@@ -24,8 +24,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from ottojax.compiler.implicit import as_solution
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.large.sectors import Blocks, irregular
 from ottojax.machines.shapes import Flag, PerAccount, Scalar
 from ottojax.machines.spaces.balance import Cumulants
@@ -138,8 +140,17 @@ class Solved(NamedTuple):
 
 
 def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance: Scalar) -> Solved:
-    """Find the state, the means and any variances, and bound their errors."""
-    problem = problem.fixed()
+    """Find the state, the means and any variances, and bound their errors.
+
+    A batch goes one machine after another, so that each takes only its own iterations and all share one
+    basis.
+    """
+    in_turn = sequential_vmap(lambda problem, tolerance: _solved(problem, counting, cyclic, tolerance))
+    return in_turn(problem.fixed(), tolerance)
+
+
+@with_standard_promotion  # a batch calls this again, outside the caller's settings
+def _solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance: Scalar) -> Solved:
     identity = problem.identity()
     eps, eta, mixed = np.finfo(identity.dtype).eps, problem.relative_error(), identity / identity.sum()
 

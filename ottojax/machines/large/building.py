@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from ottojax.compiler import stacks
 from ottojax.compiler.alarms import alarm
-from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
@@ -112,7 +111,7 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, by_energy: b
         baths.action.pairs,
         baths.action.rows,
         frequencies=sectors.blocks(energies[:, None] - energies),
-        perturbation=sectors.blocks(differentiated_as(jnp.zeros_like(rotated), rotated)),
+        perturbation=sectors.blocks(rotated - jax.lax.stop_gradient(rotated)),
         kept=None if kept is None else sectors.blocks(kept),
     )
     return baths._replace(action=action, vectors=vectors, remainder=sectors.blocks(remainder))

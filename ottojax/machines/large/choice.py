@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
-
 from ottojax import room
 from ottojax.arguments.checks import choose, is_traced
+from ottojax.compiler.formula import Formula
 from ottojax.compiler.options import is_staged
 from ottojax.machines.floquet.requirements import needs_modes
-from ottojax.machines.machine import Machine
+from ottojax.machines.machine import Machine, Stage
 from ottojax.numerics.algebra.krylov import Effort
 
 # The most levels. A dense generator of 64 has 4096² entries, and its steady state takes about 2 GB. A
@@ -48,7 +47,7 @@ def effort_for(machine: Machine, others: object, is_long: bool) -> Effort:
     """Raises ValueError if the memory would not suffice. A long concrete solve listens for Ctrl-C."""
     size = machine.levels**2 * machine.dtype.itemsize
     restart = min(LONGEST_RESTART, BASIS_BYTES // size)
-    couplings = max(_couplings(group.contacts) for group in machine.groups)
+    couplings = max(map(_couplings, machine.groups))
     nodes = 1 if machine.constant else 9
     needed = size * (2 * restart + ARRAYS_PER_COUPLING * nodes * (couplings + 1))
     if needed > 2**30:
@@ -59,9 +58,9 @@ def effort_for(machine: Machine, others: object, is_long: bool) -> Effort:
     )
 
 
-def _couplings(contacts: tuple) -> int:
-    def count(operator: object) -> int:
-        shape = operator.types[0].shape if hasattr(operator, "types") else np.shape(operator)[1:]  # type: ignore[arg-type]
-        return math.prod(shape[:-2])
-
-    return sum(count(getattr(c.bath, field)) for c in contacts for field in c.bath.operator_checks)
+def _couplings(group: Stage) -> int:
+    """The matrices that the baths of one stroke hold, beside what they see."""
+    baths = [contact.bath for contact in group.contacts]
+    operators = [getattr(bath, field) for bath in baths for field in bath.operator_checks]
+    shapes = [x.types[0].shape if isinstance(x, Formula) else x.shape[1:] for x in operators]
+    return sum(math.prod(shape[:-2]) for shape in shapes)

@@ -60,7 +60,7 @@ class Counted(NamedTuple):
             return Counted(change.state + source, jnp.zeros_like(self.heat))
         if self.heat is not None:
             change = change._replace(heat=action.heat(self.state))
-        if self.tilted is None:
+        if self.tilted is None or change.tilted is None:
             return change
         moved, square = action.tilted(self.state)
         through_tilted = (action.rows.heat * self.tilted).sum(axis=(1, 2, 3))

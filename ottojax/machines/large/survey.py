@@ -24,7 +24,7 @@ from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.large.sectors import Partners, Sectors
 from ottojax.machines.machine import Machine, Stage
-from ottojax.machines.shapes import Matrix, Operator, Operators, Scalar
+from ottojax.machines.shapes import Operator, Operators, Scalar
 from ottojax.numerics.algebra.eigen import relative_resolution
 
 MOST_LINES = 16  # of one bath, each with operators of its own; more would take too much memory
@@ -79,7 +79,7 @@ def of_steady_state(machine: Machine, conserved: Float[np.ndarray, " levels"] | 
     return _surveys([stage], joined, machine.dtype)[0]
 
 
-def of_cycle(machine: Machine, *initial: Matrix) -> list[Survey]:
+def of_cycle(machine: Machine, *initial: Operator) -> list[Survey]:
     """For each stack of strokes, with one more axis in front. An initial state must lie within the blocks."""
     groups = [[_member(group, i) for i in range(len(group.duration))] for group in machine.groups]
     stages = [stage for group in groups for stage in group]
@@ -211,7 +211,9 @@ def _lines(stage: Stage, bath: AbstractBath, dtype: np.dtype) -> tuple[Known, Co
         couplings = vectors.conj().T @ couplings @ vectors
     omega, width = energies[:, None] - energies, relative_resolution(dtype) * abs(energies).max()
 
-    positions, frequencies, operators = [], [], []
+    positions: list[int] = []
+    frequencies: list[float] = []
+    operators: list[Concrete] = []
     for position, (coupling, left) in enumerate(zip(couplings, _is_coupled(couplings, dtype), strict=True)):
         while left.any():
             frequency = omega[left].min()

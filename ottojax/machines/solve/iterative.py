@@ -33,12 +33,13 @@ def steady_solution(
 ) -> Solution:
     """Of one constant stroke."""
     levels, sectors = np.shape(stage.hamiltonian)[-1], survey.sectors  # type: ignore[arg-type]
+    stage = dataclasses.replace(stage, duration=jnp.zeros_like(tolerance))  # times take their type from it
     built = in_eigenbasis(stage, survey, counting, by_energy=keeps_energy(stage))
     problem = Stationary.of(built, sectors, levels, effort)
     found = balance.solved(problem, counting, False, tolerance)
     found = found._replace(lifetime=jnp.where(problem.fastest == 0, jnp.inf, found.lifetime))
     cumulants = differentiated_through(
-        lambda arguments, _: balance.differentiable(*arguments, cyclic=False),
+        lambda arguments, _: balance.differentiable(arguments[0], arguments[1], cyclic=False),
         found.cumulants,
         (problem, found),
     )

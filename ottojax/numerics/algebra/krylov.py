@@ -62,7 +62,7 @@ class Iterated(NamedTuple):
 class _Arnoldi(NamedTuple):
     """The iteration −1 finds the residual and its norm, so that the program holds one copy of A."""
 
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
     basis: Basis
     columns: Float[Array, "restart+1 vectors"]  # the residual's norm, and then those of H
     null: Float[Array, " vectors"]  # u
@@ -103,15 +103,15 @@ def gmres(times: Map, preconditioned: Map, right: Vector, target: Scalar, effort
             size = state.columns[0, 0]
             is_worthwhile = (2 * size < before) & (found.iterations < effort.limit)
             is_open = jnp.maximum(enough / size, DEEPEST * eps) * norm(state.null) < 1
-            goes_on = (state.count < 0) | is_worthwhile & is_open & (state.count < length)
+            goes_on = (state.taken < 0) | is_worthwhile & is_open & (state.taken < length)
             return (
-                goes_on & ((state.count < 0) | ~is_interrupted(state.count))
+                goes_on & ((state.taken < 0) | ~is_interrupted(state.taken))
                 if effort.interruptible
                 else goes_on
             )
 
         def extended(state: _Arnoldi) -> _Arnoldi:
-            is_residual, newest = state.count < 0, state.basis[state.count].reshape(right.shape)
+            is_residual, newest = state.taken < 0, state.basis[state.taken].reshape(right.shape)
             image = times(jnp.where(is_residual, found.solution, preconditioned(newest)))
             return _orthogonalised(state, jnp.where(is_residual, right - image, image).ravel())
 
@@ -123,9 +123,9 @@ def gmres(times: Map, preconditioned: Map, right: Vector, target: Scalar, effort
             found.solution + size * preconditioned(step.reshape(right.shape)),
             size * state.basis[0].reshape(right.shape),
             jnp.maximum(found.gain, gain),
-            found.iterations + state.count,
+            found.iterations + state.taken,
         )
-        return better, state.basis, size, state.count > 0
+        return better, state.basis, size, state.taken > 0
 
     nothing = Iterated(jnp.zeros_like(right), right, jnp.zeros((), dtype), jnp.int32(0))
 
@@ -175,7 +175,9 @@ def _least_squares(state: _Arnoldi) -> tuple[Float[Array, " size"], Scalar]:
     """
     count, basis, columns, null = state
     positions = jnp.arange(len(null) - 1)
-    triangle = jnp.where(positions < count, columns[1:, 1:].T, positions[:, None] == positions)
+    triangle = jnp.where(
+        positions[None] < count, columns[1:, 1:].T, jnp.eye(len(positions), dtype=null.dtype)
+    )
     sides = jnp.stack(
         [-null[1:] / norm(null) ** 2, jnp.where(positions == count - 1, 1, 0 * null[1:])], axis=1
     )
