@@ -146,7 +146,8 @@ def is_hermitian(matrix: Matrix) -> Array | np.bool_:
     """To within the rounding of a change of basis.
 
     Each entry of U A U† sums n² rounded products, so it is off by about n ε of the largest. At 64 levels that
-    is 8e-6 in float32. In float64 it is 1e-14, which leaves room for a hundred such steps.
+    is 8e-6 in float32, and in float64 it is 1e-14. These errors add up at random, which leaves room for
+    1,024.
     """
     single = matrix.dtype in (np.float32, np.complex64)
     library = jnp if isinstance(matrix, Array) else np

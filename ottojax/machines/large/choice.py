@@ -18,7 +18,8 @@ STROKE_LIMITS = {"dense": 36, "iterative": 256}
 
 MOST_STEPS = 4096  # in a stroke, by default
 BASIS_BYTES = 2**29  # for the vectors between two restarts
-LONGEST_RESTART = 400  # the machines that were tried take 6 to 200 iterations
+LONGEST_RESTART = 400  # most machines take under 100 iterations, but strongly damped ones stall at that
+ARRAYS_PER_TIME = 5  # of n² real numbers, for a state of `evolve` on its way to the result
 ARRAYS_PER_COUPLING = 40  # of n² real numbers, to build a bath's terms with their noise
 
 
@@ -30,29 +31,26 @@ def chosen_method(method: str | None, machine: Machine, limits: dict[str, int], 
         raise ValueError('equation="floquet" has no iterative method')
     if machine.levels > limits[chosen]:
         what = "a steady state" if limits is STEADY_LIMITS else "strokes"
-        how = (
-            ' under equation="floquet"'
-            if needs_modes(machine)
-            else f' with method="{chosen}"'
-            if method
-            else ""
-        )
+        if needs_modes(machine):
+            what += ' under equation="floquet"'
+        elif method:
+            what += f' with method="{chosen}"'
         raise ValueError(
-            f"the machine has {machine.levels} levels, but the limit for {what}{how} is {limits[chosen]}"
+            f"the machine has {machine.levels} levels, but the limit for {what} is {limits[chosen]}"
         )
     return chosen
 
 
-def effort_for(machine: Machine, others: object, is_long: bool) -> Effort:
+def effort_for(machine: Machine, others: object, is_long: bool, times: int = 0) -> Effort:
     """Raises ValueError if the memory would not suffice. A long concrete solve listens for Ctrl-C."""
     size = machine.levels**2 * machine.dtype.itemsize
     restart = min(LONGEST_RESTART, BASIS_BYTES // size)
     couplings = max(map(_couplings, machine.groups))
     nodes = 1 if machine.constant else 9
-    needed = size * (2 * restart + ARRAYS_PER_COUPLING * nodes * (couplings + 1))
+    needed = size * (2 * restart + ARRAYS_PER_TIME * times + ARRAYS_PER_COUPLING * nodes * (couplings + 1))
     if needed > 2**30:
         what = f"a machine of {machine.levels} levels with {couplings} couplings or jump operators"
-        room.require_memory(what, needed, "Use fewer of either, or float32")
+        room.require_memory(f"{what} at {times} times" if times else what, needed, "Use fewer, or float32")
     return Effort(
         restart, 5 * LONGEST_RESTART, is_long and not is_traced((machine, others)) and not is_staged()
     )

@@ -98,7 +98,7 @@ def evolve(
     state = require_state(initial, machine.levels, machine.dtype, machine.structure)
     if method == "iterative":
         given = checked.astype(machine.dtype), state
-        effort = effort_for(machine, (given, tolerance), is_long=True)
+        effort = effort_for(machine, (given, tolerance), is_long=True, times=checked.size)
         marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
         return marching(machine, tolerance, *given, *survey.of_cycle(machine, state))
     if needs_modes(machine):

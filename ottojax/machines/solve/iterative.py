@@ -66,10 +66,8 @@ class IteratedCycle(LongRun):
     def solution(
         self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
     ) -> tuple[Solution, Scalar]:
-        manner, accuracy = (
-            Manner(counting, self.most_steps, self.effort.interruptible),
-            accuracy_of(tolerance, None, self.most_steps),
-        )
+        manner = Manner(counting, self.most_steps, self.effort.interruptible)
+        accuracy = accuracy_of(tolerance, None, self.most_steps)
         course = Course.of(machine, given, NON_NEGATIVE, manner, accuracy)
         problem, pace = Cyclic(self.effort, course, manner, machine.levels), course.pace
         found = balance.solved(problem, counting, True, tolerance)

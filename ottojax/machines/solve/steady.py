@@ -41,9 +41,7 @@ from ottojax.numerics.algebra.eigen import relative_resolution
 from ottojax.numerics.algebra.krylov import Effort
 
 ITERATED_FROM = 16  # levels
-RETRIED_UP_TO = (
-    32  # levels, in a compiled program: one that may need a larger matrix has to set its memory aside
-)
+RETRIED_UP_TO = 32  # levels, under jit: a program must set memory aside for a matrix that it may need
 LONG = 128  # levels, above which a solve takes seconds
 
 
