@@ -22,6 +22,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Int
 
 from ottojax.compiler.jaxprs import without_numbers
+from ottojax.compiler.primitives import linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
 
 State = TypeVar("State")
@@ -153,22 +154,22 @@ class _Loop(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _looped(loop: _Loop, count: Array, captured: Arrays, state: Arrays) -> Arrays:
     last = lax.fori_loop(jnp.zeros_like(count), count, lambda i, x: loop.step(captured, i, [], x), state)
-    return _batched_with(last, [*captured, *state])
+    return [_batched_with(result, *captured, *state) for result in last]
 
 
-@custom_vmap
-def _batched_with(results: Arrays, arguments: Arrays) -> Arrays:
-    """Under `vmap`, JAX needs a value to be batched wherever its derivative is, as all those below are."""
-    return results
+def _batched_with_jvp(operands: Sequence[Array], tangents: Sequence[Array | None]) -> tuple[Array, Array]:
+    return _batched_with(*operands), jnp.zeros_like(operands[0]) if tangents[0] is None else tangents[0]
 
 
-@_batched_with.def_vmap
-def _(size: int, batched: list[list[bool]], results: Arrays, arguments: Arrays) -> tuple[Arrays, list[bool]]:
-    stacks = [
-        x if is_batched else lax.broadcast(x, (size,))
-        for x, is_batched in zip(results, batched[0], strict=True)
-    ]
-    return _batched_with(stacks, arguments), [True] * len(results)
+# Its first operand, batched wherever another is. Under `vmap`, JAX needs a value to be batched wherever its
+# derivative is, as all those below are. A `custom_vmap` would call itself for ever in a Hessian.
+_batched_with: Callable[..., Array] = linear_primitive(
+    "ottojax_batched_with",
+    lambda first, *_: first,
+    jvp=_batched_with_jvp,
+    transpose=lambda cotangent, _, *others: [cotangent, *[None] * len(others)],
+    stacked=lambda *operands: _batched_with(*operands),
+)
 
 
 def _looped_jvp(

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax._src import ad_checkpoint, custom_derivatives, util
 from jax._src.interpreters import partial_eval
+from jax._src.interpreters.batching import BatchTracer
 from jax._src.lax import lax
 from jax.extend import core
 from jaxtyping import ArrayLike, PyTree
@@ -27,6 +28,16 @@ Example = ArrayLike | jax.ShapeDtypeStruct
 def is_traced(value: object) -> bool:
     """Whether any array in a pytree is being traced, so that its value is not known."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_batched(value: object) -> bool:
+    """Whether any is seen to be under `vmap`. A `jit` inside that hides it."""
+
+    def of_leaf(leaf: object) -> bool:
+        is_derived = isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "primal")
+        return of_leaf(leaf.primal) if is_derived else isinstance(leaf, BatchTracer)  # type: ignore[attr-defined]
+
+    return any(map(of_leaf, jax.tree.leaves(value)))
 
 
 @dataclass

@@ -3,6 +3,7 @@
 import math
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 import qutip
@@ -97,3 +98,16 @@ def test_a_phase_that_was_lost_in_an_earlier_stroke_is_reported():
 
 def test_no_times():
     assert jax.eval_shape(lambda: machines.evolve([driven(1.0)], [], START)).states.shape == (0, 2, 2)
+
+
+def test_the_hessian_of_the_heat():
+    """From the ground state, a qubit takes up ω f (1 − e^(−Γt))."""
+
+    def heat(gap):
+        stroke = machines.Stroke(
+            1.0, gap * machines.NUMBER, [machines.Bath("hot", 0.5, machines.SIGMA_X, 0.3)]
+        )
+        return machines.evolve([stroke], 2.5, [1, 0]).heat["hot"]
+
+    expected = mpmath.diff(lambda gap: gap / (1 + mpmath.exp(gap / 2)) * -mpmath.expm1(-0.75), 2, 2)
+    assert float(jax.hessian(heat)(2.0)) == pytest.approx(float(expected), rel=1e-10)

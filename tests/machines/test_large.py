@@ -206,6 +206,27 @@ def test_a_stalled_iteration_is_not_resolved_and_is_tried_again_with_the_matrix(
     assert machines.steady_state(*chain(4)).currents["hot"] == pytest.approx(9.252664923e-3, rel=5e-10)
 
 
+def test_a_splitting_near_the_rounding_of_the_energies_is_not_passed_over():
+    """In the frame of the bare energies, everything is proportional to the hopping."""
+    link, bare = A[0].T @ A[1] + A[1].T @ A[0], N[0] + N[1] + 2.3 * N[2] + 3.7 * N[3]
+    operators = np.array([2 * A[0].T, A[2], 3 * A[1], A[3].T])
+    expected = with_jumps("dense", link, operators).state
+    for hopping in 10.0 ** -np.arange(2, 15):
+        found = with_jumps("iterative", bare + hopping * link, hopping**0.5 * operators)
+        assert found.converged or hopping < 1e-3
+        assert not found.converged or abs(np.diag(found.state - expected)).max() < 1e-9
+
+
+@pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+def test_tiny_populations_keep_their_digits(wrapped):
+    """A driven cavity holds a coherent state."""
+    a = machines.lowering(18)
+    loss = Bath("loss", np.inf, a + a.T, 1.0, a.T @ a)
+    flows = wrapped(lambda drive: machines.steady_state(drive * (a + a.T), [loss]))(0.01)
+    expected = [np.exp(-4e-4) * 4e-4**k / math.factorial(k) for k in range(6)]
+    np.testing.assert_allclose(np.diag(flows.state).real[:6], expected, rtol=1e-9)
+
+
 def test_gmres_on_a_matrix_that_needs_restarts():
     rng = np.random.default_rng(0)
     matrix, right = np.eye(60) + 0.08 * rng.normal(size=(60, 60)), 1e-200 * rng.normal(size=60)

@@ -151,81 +151,113 @@ def solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance
 
 @with_standard_promotion  # a batch calls this again, outside the caller's settings
 def _solved(problem: AbstractProblem, counting: Counting, cyclic: bool, tolerance: Scalar) -> Solved:
-    identity = problem.identity()
-    eps, eta, mixed = np.finfo(identity.dtype).eps, problem.relative_error(), identity / identity.sum()
+    identity, probe, rows = problem.identity(), _probe(problem), problem.rows()
+    eps, mixed = np.finfo(identity.dtype).eps, identity / identity.sum()
 
-    def is_short(found: Iterated, target: Scalar | float = 0.0) -> Flag:
-        return ~(wide_norm(found.residual) <= target + eps**0.85 * wide_norm(found.solution))
-
-    def error_of_equations(found: Iterated) -> Blocks:
-        return abs(found.residual) + problem.equation_error(found.solution)
-
-    probe = _probe(problem)
+    # The state, and the random right side. Solves of one kind share a loop, to be compiled once.
     reduction = max(OVERLOOKED / math.sqrt(probe.size), 64 * eps)
     targets = jnp.stack([4 * eps * norm(mixed), jnp.full_like(tolerance, reduction)])
     both = jax.lax.map(lambda x: problem.iterated(x[0], False, x[1]), (jnp.stack([mixed, probe]), targets))
     main, probed = (jax.tree.map(lambda x, i=i: x[i], both) for i in range(2))
-    has_stalled = jax.vmap(is_short)(both, 2 * targets).any()
+    has_stalled = jax.vmap(_is_short)(both, 2 * targets).any()
+    state, e = main.solution, _equation_error(problem, main)
+    mean = (rows * state).sum(axis=(1, 2, 3))
 
-    state, e, rows = main.solution, error_of_equations(main), problem.rows()
-    mean, sizes = (rows * state).sum(axis=(1, 2, 3)), jax.vmap(wide_norm)(rows)
-
-    def response(row: Blocks, target: Scalar) -> Iterated:
-        # Past a stall no error can be bounded, so no more work is spent.
-        least = jnp.fmax(target, 1e3 * eps * wide_norm(row))
-        return problem.iterated(row, True, jnp.where(has_stalled, jnp.inf, least))
-
-    def in_turn(tau: Scalar, item: tuple[Flag, Blocks, Scalar, Scalar]) -> tuple[Scalar, Iterated]:
-        """First the step of the power method that gives τ, and with that each z. They share one loop."""
-        is_first, row, allowed, size = item
+    def in_turn(tau: Scalar, item: tuple[Flag, Blocks, Scalar]) -> tuple[Scalar, Iterated]:
+        """First the step of the power method that gives τ, and with that each z."""
+        is_first, row, allowed = item
         # The error of a variance needs z itself, to a hundredth.
-        target = jnp.fmin(allowed / norm(e), 0.01 * size if counting.noise else jnp.inf) / tau
-        found = response(row, jnp.where(is_first, 0.01, target))
+        target = jnp.fmin(allowed / norm(e), 0.01 * wide_norm(row) if counting.noise else jnp.inf) / tau
+        found = _response(problem, row, jnp.where(is_first, 0.01, target), has_stalled)
         return jnp.where(is_first, jnp.maximum(tau, MARGIN * norm(found.solution)), tau), found
 
-    allowed = tolerance * counting.largest(mean) / 4 + jnp.zeros_like(mean)
     sides = jnp.concatenate([probed.solution[None] / norm(probed.solution), rows])
-    items = np.arange(len(sides)) == 0, sides, jnp.pad(allowed, (1, 0)), jnp.pad(sizes, (1, 0))
+    items = np.arange(len(sides)) == 0, sides, jnp.pad(_allowed(mean, counting, tolerance), (1, 0))
     tau, backwards = jax.lax.scan(in_turn, MARGIN * norm(probed.solution), items)
     z = jax.tree.map(lambda x: x[1:], backwards)
-    lifetime = jnp.stack([tau, both.gain.max(), backwards.gain[0]]).max()
-    has_stalled |= ~(norm(backwards.residual[0]) <= 0.02)
 
-    def error_by(response: Iterated, e: Blocks) -> Scalar:
-        return (abs(response.solution) * e).sum() + tau * wide_norm(response.residual) * wide_norm(e)
+    mean_error = jax.vmap(_inherited, (0, None, None))(z, e, tau) + problem.relative_error() * _gross(
+        rows, state
+    )
+    found = Solved(
+        cumulants=Cumulants(state, mean, None),
+        slopes=None,
+        errors=Cumulants(tau * norm(e), mean_error, None),
+        heat=rows,
+        lifetime=jnp.stack([tau, both.gain.max(), backwards.gain[0]]).max(),
+        has_stalled=has_stalled | ~(norm(backwards.residual[0]) <= 0.02),
+    )
+    return (
+        _with_variances(problem, found, z, e, tau, counting, cyclic, tolerance) if counting.noise else found
+    )
 
-    mean_error = jax.vmap(error_by, (0, None))(z, e) + eta * _gross(rows, state)
-    errors = Cumulants(tau * norm(e), mean_error, None)
-    if not counting.noise:
-        return Solved(Cumulants(state, mean, None), None, errors, rows, lifetime, has_stalled)
 
+def _with_variances(
+    problem: AbstractProblem,
+    found: Solved,
+    z: Iterated,
+    e: Blocks,
+    tau: Scalar,
+    counting: Counting,
+    cyclic: bool,
+    tolerance: Scalar,
+) -> Solved:
+    """The variance is s · ρ + 2 h · ρ′, with s = Tr X″. That equals s · ρ + 2 Sᵀz · [(h · ρ)ρ − X′ρ]."""
+    (state, mean, _), rows, eta = found.cumulants, found.heat, problem.relative_error()
     (moved, square), transposed = jax.vjp(problem.tilted, state)
-    sources = _sources(problem, state, mean, moved)
-    slopes = jax.lax.map(lambda source: problem.iterated(source, False), jnp.where(has_stalled, 0, sources))
+    sources = jnp.where(found.has_stalled, 0, _sources(problem, state, mean, moved))
+    slopes = jax.lax.map(lambda source: problem.iterated(source, False), sources)
     variance = square + 2 * (rows * slopes.solution).sum(axis=(1, 2, 3)) - (mean**2 if cyclic else 0)
 
-    # The variance is s · ρ + 2 Sᵀz · [(h · ρ)ρ − X′ρ]. It has errors from ρ, by its gradient in ρ, and from
-    # the equation for ρ′, by z.
-    def gradient(item: tuple[Array, Blocks, Blocks, Scalar]) -> Blocks:
-        is_own, response, row, mean = item
+    def from_state(item: tuple[Array, Blocks, Blocks, Scalar, Scalar]) -> Scalar:
+        """The error that one variance inherits from ρ, as a mean would whose row is its gradient in ρ."""
+        is_own, response, row, mean, allowed = item
         w = problem.scaled(response, True)
-        (through_tilted,) = transposed(
-            (jnp.where(is_own[:, None, None, None], -2 * w, 0), is_own.astype(w.dtype))
-        )
-        return through_tilted + 2 * (mean * w + ((w * state).sum() - cyclic * mean) * row)
+        (gradient,) = transposed((jnp.where(is_own[:, None, None, None], -2 * w, 0), is_own.astype(w.dtype)))
+        gradient += 2 * (mean * w + ((w * state).sum() - (mean if cyclic else 0)) * row)
+        return _inherited(_response(problem, gradient, allowed / (tau * norm(e)), found.has_stalled), e, tau)
 
-    gradients = jax.lax.map(gradient, (np.eye(len(mean), dtype=bool), z.solution, rows, mean))
-    allowed = tolerance * counting.largest(variance) / 4 + jnp.zeros_like(mean)
-    responses = jax.lax.map(lambda x: response(*x), (gradients, allowed / (tau * norm(e))))
-    variance_error = jax.vmap(error_by, (0, None))(responses, e)
-    slope_errors = jax.vmap(error_of_equations)(slopes) + eta * abs(sources)
-    variance_error += 2 * jax.vmap(error_by)(z, slope_errors)
-    variance_error += eta * (abs(square) + 2 * _gross(rows, slopes.solution))
-    errors, has_stalled = (
-        errors._replace(variance=variance_error),
-        has_stalled | jax.vmap(is_short)(slopes).any(),
+    accounts = np.eye(len(mean), dtype=bool)
+    error = jax.lax.map(
+        from_state, (accounts, z.solution, rows, mean, _allowed(variance, counting, tolerance))
     )
-    return Solved(Cumulants(state, mean, variance), slopes.solution, errors, rows, lifetime, has_stalled)
+    # Then that of the equation for ρ′, and last those of the two products.
+    slope_errors = jax.vmap(lambda slope: _equation_error(problem, slope))(slopes) + eta * abs(sources)
+    error += 2 * jax.vmap(_inherited, (0, 0, None))(z, slope_errors, tau)
+    error += eta * (abs(square) + 2 * _gross(rows, slopes.solution))
+    return found._replace(
+        cumulants=Cumulants(state, mean, variance),
+        slopes=slopes.solution,
+        errors=found.errors._replace(variance=error),
+        has_stalled=found.has_stalled | jax.vmap(_is_short)(slopes).any(),
+    )
+
+
+def _is_short(found: Iterated, target: Scalar | float = 0.0) -> Flag:
+    """Whether more is left than the target, and than the rounding of a long sum explains."""
+    rounding = np.finfo(found.solution.dtype).eps ** 0.85 * wide_norm(found.solution)
+    return ~(wide_norm(found.residual) <= target + rounding)
+
+
+def _equation_error(problem: AbstractProblem, found: Iterated) -> Blocks:
+    """e."""
+    return abs(found.residual) + problem.equation_error(found.solution)
+
+
+def _allowed(values: PerAccount, counting: Counting, tolerance: Scalar) -> PerAccount:
+    """The share of the tolerance that the residual of z may take."""
+    return jnp.broadcast_to(tolerance * counting.largest(values) / 4, values.shape)
+
+
+def _response(problem: AbstractProblem, row: Blocks, target: Scalar, has_stalled: Flag) -> Iterated:
+    """z. Past a stall no error can be bounded, so no more work is spent."""
+    reachable = jnp.fmax(target, 1e3 * np.finfo(row.dtype).eps * wide_norm(row))
+    return problem.iterated(row, True, jnp.where(has_stalled, jnp.inf, reachable))
+
+
+def _inherited(response: Iterated, e: Blocks, tau: Scalar) -> Scalar:
+    """The bound on z · e above."""
+    return (abs(response.solution) * e).sum() + tau * wide_norm(response.residual) * wide_norm(e)
 
 
 def differentiable(problem: AbstractProblem, found: Solved, cyclic: bool) -> Cumulants:

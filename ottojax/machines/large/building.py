@@ -19,8 +19,8 @@ from ottojax.machines.equations.redfield import Redfield
 from ottojax.machines.equations.universal import Universal
 from ottojax.machines.large.action import Action, Pairs, Rows, by_account
 from ottojax.machines.large.jumps import ByLines, Plain, Spectrum
-from ottojax.machines.large.sectors import BlockOperator, Sectors, is_diagonal, with_adjoint
-from ottojax.machines.large.survey import Known, Survey, is_secular
+from ottojax.machines.large.sectors import BlockOperator, Blocks, Sectors, is_diagonal, with_adjoint
+from ottojax.machines.large.survey import Known, Survey, is_secular, keeps_energy
 from ottojax.machines.machine import Contact, Stage
 from ottojax.machines.shapes import Flag, Matrix, Operators, Scalar
 from ottojax.machines.spaces.base import Scales
@@ -40,6 +40,7 @@ class Built(NamedTuple):
         discontinuity: As in `spaces.base.Generator`.
         vectors: The basis that it is written in, or None for the user's.
         remainder: What rounding has left of H off its diagonal there.
+        height: Each gap there may be off by ε times this, which is the largest energy.
     """
 
     action: Action
@@ -47,6 +48,7 @@ class Built(NamedTuple):
     discontinuity: Scalar
     vectors: Matrix | None = None
     remainder: BlockOperator | None = None
+    height: Blocks | None = None
 
 
 class _UsersBasis(Eigenbasis):
@@ -80,11 +82,10 @@ class _Frame(NamedTuple):
     seen: Eigenbasis | None
 
 
-def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, by_energy: bool = False) -> Built:
+def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, is_steady: bool = False) -> Built:
     """Of a constant stroke. There weak baths lose no digits beside H.
 
-    With `by_energy`, for a steady state under global secular baths, only entries between equal levels are
-    kept.
+    A steady state under global secular baths keeps only the entries between equal levels.
     """
     time, sectors = jnp.zeros_like(stage.duration), survey.sectors
     hamiltonian = operator_at(stage.hamiltonian, time)
@@ -98,14 +99,20 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, by_energy: b
     else:
         energies, vectors = sectors.eigenbasis(jax.lax.stop_gradient(hamiltonian))
     frame = _Frame(vectors, sectors, seen)
-    baths = _baths(stage, stage.contacts, survey.baths, frame, hamiltonian, time, counting, by_energy)
+    baths = _baths(stage, stage.contacts, survey.baths, frame, hamiltonian, time, counting, is_steady)
 
-    # Equal levels are made exactly equal, or their rounding would compete with weak baths.
-    coincide = abs(energies[:, None] - energies) <= resolution(energies)
-    energies = jnp.where(coincide, energies, jnp.inf).min(axis=1)
     rotated = product(adjoint(vectors), product(hamiltonian, vectors))
-    remainder = jax.lax.stop_gradient(jnp.where(coincide & ~is_diagonal(len(energies)), 0, rotated))
-    remainder -= jnp.diag(jnp.where(coincide.sum(axis=1) > 1, jnp.diagonal(remainder), energies))
+    remainder = jax.lax.stop_gradient(rotated) - jnp.diag(energies)
+    coincide = abs(energies[:, None] - energies) <= resolution(energies)
+    height = jnp.where(is_diagonal(len(energies)), 0, largest(abs(energies)))
+    if seen is not None and seen.is_secular:
+        # What that equation takes for equal levels is made so, or its rounding would compete with weak baths.
+        energies, remainder = (
+            jnp.where(coincide, energies, jnp.inf).min(axis=1),
+            jnp.where(coincide, 0, remainder),
+        )
+        height = jnp.where(coincide, 0, height)
+    by_energy = is_steady and keeps_energy(stage)
     kept = coincide if by_energy else None if sectors.members is None else jnp.ones_like(coincide)
     action = Action(
         baths.action.pairs,
@@ -114,7 +121,9 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, by_energy: b
         perturbation=sectors.blocks(rotated - jax.lax.stop_gradient(rotated)),
         kept=None if kept is None else sectors.blocks(kept),
     )
-    return baths._replace(action=action, vectors=vectors, remainder=sectors.blocks(remainder))
+    return baths._replace(
+        action=action, vectors=vectors, remainder=sectors.blocks(remainder), height=sectors.blocks(height)
+    )
 
 
 def in_users_basis(
@@ -149,8 +158,9 @@ def _baths(
     hamiltonian: Matrix,
     time: Scalar,
     counting: Counting,
-    by_energy: bool,
+    is_steady: bool,
 ) -> Built:
+    by_energy = is_steady and keeps_energy(stage)
     drift = frame.sectors.blocks(jnp.zeros(hamiltonian.shape, time.dtype))
     zeros = jnp.zeros((counting.accounts, *drift.shape), time.dtype)
     rows = Rows(drift, zeros, *[zeros if counting.noise else None] * 2)
@@ -169,7 +179,7 @@ def _baths(
         """With its pairs if it is global, since such baths broaden one another's lines."""
         (contact, known), baths = item, pairs(item[0])
         is_lindblad = not contact.bath.is_spectral or isinstance(stage.equation, Universal)
-        action = _action(baths, known, frame, counting.noise, is_lindblad, by_energy)
+        action = _action(baths, known, frame, counting.noise, is_lindblad, by_energy, is_steady)
         jump = _discontinuity(baths) if is_secular(stage, contact.bath) else jnp.zeros_like(time)
         if by_energy:  # without equal levels there is only a rate equation
             jump = jnp.where(baths.seen.has_equal_levels, jump, 0)
@@ -203,7 +213,13 @@ def _summed(stack: Built) -> Built:
 
 
 def _action(
-    baths: Dissipator, known: Known, frame: _Frame, noise: bool, is_lindblad: bool, by_energy: bool
+    baths: Dissipator,
+    known: Known,
+    frame: _Frame,
+    noise: bool,
+    is_lindblad: bool,
+    by_energy: bool,
+    is_steady: bool,
 ) -> Action:
     """Of one bath."""
     seen, sectors = baths.seen, frame.sectors
@@ -235,7 +251,7 @@ def _action(
     shares = [weights, counts] if noise else [None, None]
     if seen.is_secular and not by_energy and known.frequencies is None:
         blocks = jax.tree.map(lambda operator: operator[:, None], operators)
-        return Action((Pairs(ByLines.of(seen, y, turn), *blocks, *shares),), rows)
+        return Action((Pairs(ByLines.of(seen, y, turn, every_line=is_steady), *blocks, *shares),), rows)
     if known.frequencies is not None:  # one pair for each line
         belongs = abs(seen.frequencies - known.frequencies[:, None, None]) <= resolution(seen.energies)
         operators = jax.tree.map(lambda operator: jnp.where(belongs, operator[known.couplings], 0), operators)

@@ -40,7 +40,10 @@ class Constant(AbstractPassage):
         rate = decay if keeps_energy(self.stage) else decay + widest
         reach = jnp.where(is_complete(baths), manner.most_steps * by_precision(rate, *RADIANS) / rate, 0)
         scales = built.scales.where(self.stage.duration > 0)
-        return Pace(rate, decay + widest, jnp.zeros_like(rate), scales, reach)
+        assert built.height is not None
+        return Pace(
+            rate, decay + jnp.maximum(widest, largest(built.height)), jnp.zeros_like(rate), scales, reach
+        )
 
     def change(
         self, before: Counted, begin: Scalar, end: Scalar, is_passed: Flag, pace: Pace, manner: Manner

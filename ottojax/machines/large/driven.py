@@ -22,7 +22,7 @@ from ottojax.machines.large.action import Action
 from ottojax.machines.large.building import Built, in_users_basis, joined
 from ottojax.machines.large.passage import AbstractPassage, Counted, Manner, Pace, estimated_norm, is_complete
 from ottojax.machines.large.sectors import Blocks
-from ottojax.machines.shapes import Flag, Scalar
+from ottojax.machines.shapes import Flag, PerAccount, Scalar
 from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.steps import features
@@ -74,8 +74,6 @@ class Driven(AbstractPassage):
         """Each step is taken whole and in halves, and is kept if the two agree."""
         stage, dtype, unit = self.stage, probe.dtype, time_unit(self.stage.duration)
         (endless, last), still = ends_of(stage, accuracy), self.built(manner)
-        start_of_all = Counted(probe, jnp.zeros(manner.counting.accounts, dtype))
-        rounding = 16 * np.finfo(dtype).eps
 
         def attempt(progress: _Progress) -> _Progress:
             pace, width, tries = progress
@@ -89,24 +87,9 @@ class Driven(AbstractPassage):
             wanted = jnp.where(~endless & (start + 1.05 * width >= 1), 1, start + width)
             signal = functools.partial(features.entries_at, stage)
             cut = features.first_cut(stage, signal, start, wanted, jnp.where(endless, jnp.inf, 1))
-            end, middle = cut.after, (start + cut.after) / 2
-
-            def taken_from(so_far: Counted, item: tuple[Array, Array, Array]) -> tuple[Counted, Counted]:
-                left, right, follows = item
-                step = self._step(start_of_all.plus(so_far, follows), left, right, still, manner)
-                return step, step.plus(so_far, follows)
-
-            # The whole step, its first half, and the second after that.
-            three = (
-                jnp.stack([start, start, middle]),
-                jnp.stack([end, middle, end]),
-                jnp.array([0, 0, 1], dtype),
-            )
-            steps = jax.lax.scan(taken_from, start_of_all.zeros(), three)[1]
-            off = jax.tree.map(lambda x: x[0] - x[2], steps)
+            end = cut.after
             gross = jax.vmap(wide_norm)(action.rows.heat) * unit * span
-            in_heat = jnp.where(gross > 0, abs(off.heat) / gross, 0).max(initial=0)
-            error = jnp.maximum(jnp.maximum(norm(off.state), in_heat) - rounding, 0)
+            error = self._error(probe, start, end, gross, still, manner)
             excess = error / (SHARE * accuracy.tolerance * jnp.maximum((end - start) / span, LEAST_SHARE))
 
             is_narrowest = width <= 8 * hair(jnp.maximum(start, span * 2.0**-20))
@@ -124,7 +107,7 @@ class Driven(AbstractPassage):
             longer = Pace(
                 rate, jnp.maximum(pace.radians, rate), pace.truncation + error, scales, pace.reach, mesh
             )
-            pace = select(taken, longer, pace._replace(radians=pace.radians + 0 * rate))
+            pace = select(taken, longer, pace._replace(radians=pace.radians + 0 * rate))  # NaN is kept
             # The error in unit time goes as the sixteenth power of the width.
             proposed = (end - start) * jnp.clip(jnp.nan_to_num(0.9 * excess ** (-1 / 16), nan=0), 1 / 8, 4)
             proposed = jnp.where(taken, proposed, jnp.minimum(proposed, (end - start) / 2))
@@ -185,6 +168,24 @@ class Driven(AbstractPassage):
         if manner.exact:
             unknown += undefined_slope(self.stage, places[1] > mesh.reach)
         return jax.tree.map(lambda x: x + unknown, total)
+
+    def _error(
+        self, probe: Blocks, start: Scalar, end: Scalar, gross: PerAccount, still: Built, manner: Manner
+    ) -> Scalar:
+        """Of one step, less what rounding explains. That of each heat is held against its gross flow."""
+        before, middle = Counted(probe, jnp.zeros_like(gross)), (start + end) / 2
+
+        def taken(last: Counted, item: tuple[Scalar, Scalar, Scalar]) -> tuple[Counted, Counted]:
+            left, right, follows = item
+            step = self._step(before.plus(last, follows), left, right, still, manner)
+            return step, step.plus(last, follows)
+
+        # The whole step, its first half, and the second after that.
+        lefts, rights = jnp.stack([start, start, middle]), jnp.stack([end, middle, end])
+        steps = jax.lax.scan(taken, before.zeros(), (lefts, rights, jnp.array([0, 0, 1], probe.dtype)))[1]
+        off = jax.tree.map(lambda x: x[0] - x[2], steps)
+        in_heat = jnp.where(gross > 0, abs(off.heat) / gross, 0).max(initial=0)
+        return jnp.maximum(jnp.maximum(norm(off.state), in_heat) - 16 * np.finfo(probe.dtype).eps, 0)
 
     def _varies(self, bath: AbstractBath) -> bool:
         operators = [getattr(bath, field) for field in bath.operator_fields()]

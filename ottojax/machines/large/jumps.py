@@ -121,7 +121,8 @@ class ByLines(AbstractJumps):
         reach: Lines of up to so many entries are short.
         long: The long lines, with those that the bath drives first.
         driven: How many of those it drives.
-        count: How many there are.
+        count: How many are applied for a derivative.
+        has_all: Whether that is all of them.
     """
 
     turn: Matrix | None
@@ -130,10 +131,15 @@ class ByLines(AbstractJumps):
     long: Int[Array, " lines"]
     driven: Int[Array, ""]
     count: Int[Array, ""]
+    has_all: Flag
 
     @classmethod
-    def of(cls, seen: Eigenbasis, y: Operators, turn: Matrix | None) -> Self:
-        """With the reach that makes the least work."""
+    def of(cls, seen: Eigenbasis, y: Operators, turn: Matrix | None, every_line: bool) -> Self:
+        """With the reach that makes the least work.
+
+        A line that is not driven matters only to a second derivative. Applying `every_line` for that costs a
+        steady state little, but would slow down each time step of a first derivative.
+        """
         spectrum = Spectrum.of(seen)
         lengths = spectrum.totals(jnp.ones_like(spectrum.labels))
         is_driven = spectrum.totals(is_coupled(y).any(axis=0).astype(jnp.int32)) > 0
@@ -146,7 +152,8 @@ class ByLines(AbstractJumps):
         first, driven = jnp.nonzero(is_long & is_driven, size=MOST_LONG)[0], (is_long & is_driven).sum()
         others = jnp.roll(jnp.nonzero(is_long & ~is_driven, size=MOST_LONG)[0], driven)
         long = jnp.where(np.arange(MOST_LONG) < driven, first, others).astype(jnp.int32)
-        return cls(turn, spectrum, reach, long, driven.astype(jnp.int32), is_long.sum(dtype=jnp.int32))
+        count = jnp.minimum(is_long.sum() if every_line else driven, MOST_LONG).astype(jnp.int32)
+        return cls(turn, spectrum, reach, long, driven.astype(jnp.int32), count, count == is_long.sum())
 
     @property
     def is_complete(self) -> Flag:
@@ -167,9 +174,8 @@ class ByLines(AbstractJumps):
 
         short = jax.vmap(lambda x, y: self._short_lines(x[0], y[0], state[0], transposed)[None])(x, y)
         total = counted(add_line, short, count, MOST_LONG)
-        if exact:  # a line that is not driven matters only to a second derivative in its operator
-            entries = jnp.where(self.count > MOST_LONG, y.real + y.imag, 0)
-            total += jax.lax.cond(self.count > MOST_LONG, _first_order_only, _nothing, entries.sum())
+        if exact:
+            total += jax.lax.cond(self.has_all, _nothing, _first_order_only, (y.real + y.imag).sum())
         return total if self.turn is None else turned(self.turn, total)
 
     def rates(self, x: BlockOperator, y: BlockOperator, sectors: Sectors, levels: int) -> Matrix:

@@ -72,7 +72,7 @@ class Pace(NamedTuple):
 
     Attributes:
         rate: The norm of what its time steps must follow.
-        radians: The norm of its whole generator, in unit time. A channel counts as 1.
+        radians: The norm of its whole generator, or of H if that is more. A channel counts as 1.
         truncation: The error that all its time steps add to a state of norm 1.
         scales: Of its equation.
         reach: The time up to which it can be followed within the budget. Infinite if there is no such limit.

@@ -49,6 +49,7 @@ class Stationary(AbstractProblem):
         factors: S, entry by entry.
         inverse: Of the rate equation, scaled and with the trace as A has them.
         remainder: What is left of H off its diagonal.
+        height: As in `Built`.
         fastest: The largest rate.
         discontinuity: As in `spaces.base.Generator`.
     """
@@ -58,6 +59,7 @@ class Stationary(AbstractProblem):
     factors: BlockOperator
     inverse: Float[Array, "levels levels"]
     remainder: BlockOperator
+    height: Blocks
     fastest: Scalar
     discontinuity: Scalar
 
@@ -65,7 +67,8 @@ class Stationary(AbstractProblem):
     def of(cls, built: Built, sectors: Sectors, levels: int, effort: Effort) -> Self:
         """From an equation in its eigenbasis."""
         action = built.action.fixed()
-        assert action.frequencies is not None and built.remainder is not None  # noqa: PT018
+        assert action.frequencies is not None
+        assert built.remainder is not None and built.height is not None  # noqa: PT018
         dtype, is_own = action.frequencies.dtype, is_diagonal(levels)
         rates = sum(
             (p.jumps.rates(p.x, p.y, sectors, levels) for p in action.pairs), jnp.zeros(is_own.shape, dtype)
@@ -90,7 +93,15 @@ class Stationary(AbstractProblem):
         matrix = jnp.where(is_own, leaving / own + shift, -rates / own[:, None]) + 1 / levels
         inverse = lapack.inverse(matrix)
         return cls(
-            effort, built.action, sectors, factors, inverse, built.remainder, fastest, built.discontinuity
+            effort,
+            built.action,
+            sectors,
+            factors,
+            inverse,
+            built.remainder,
+            built.height,
+            fastest,
+            built.discontinuity,
         )
 
     @property
@@ -125,6 +136,7 @@ class Stationary(AbstractProblem):
 
     def equation_error(self, state: Blocks) -> Blocks:
         turning = abs(drifted(-1j * self.remainder, state))
+        turning += np.finfo(state.dtype).eps * self.height * abs(state)
         error = (self.relative_error() * self.fastest * spread(state) + turning + turning.mT) * abs(
             self.factors
         )

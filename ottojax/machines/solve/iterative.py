@@ -16,7 +16,7 @@ from ottojax.machines.large.cycle import Course, Cyclic
 from ottojax.machines.large.passage import Manner, is_complete
 from ottojax.machines.large.sectors import density
 from ottojax.machines.large.stationary import Stationary
-from ottojax.machines.large.survey import Survey, keeps_energy
+from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine, Stage
 from ottojax.machines.shapes import Flag, Matrix, Scalar
 from ottojax.machines.solve.long_run import LongRun, Solution, judged
@@ -34,7 +34,7 @@ def steady_solution(
     """Of one constant stroke."""
     levels, sectors = np.shape(stage.hamiltonian)[-1], survey.sectors  # type: ignore[arg-type]
     stage = dataclasses.replace(stage, duration=jnp.zeros_like(tolerance))  # times take their type from it
-    built = in_eigenbasis(stage, survey, counting, by_energy=keeps_energy(stage))
+    built = in_eigenbasis(stage, survey, counting, is_steady=True)
     problem = Stationary.of(built, sectors, levels, effort)
     found = balance.solved(problem, counting, False, tolerance)
     found = found._replace(lifetime=jnp.where(problem.fastest == 0, jnp.inf, found.lifetime))
@@ -82,7 +82,7 @@ class IteratedCycle(LongRun):
 
 
 def accuracy_of(tolerance: Scalar, horizon: Scalar | None, most_steps: int) -> Accuracy:
-    """For `steps.refinement`, to which one step of a large machine is worth eight of a small one."""
+    """For `steps.refinement`, which counts a large machine's step as a panel of eight of order six."""
     return Accuracy(tolerance, horizon, Budget(8, most_steps), versions=1)
 
 

@@ -32,7 +32,7 @@ from ottojax.machines.trajectories import Evolution
 from ottojax.numerics.algebra.krylov import Effort
 from ottojax.numerics.special.elementary import select
 
-MOST_STROKES = 2**14  # that a time may lie ahead, since each is gone through
+MOST_PASSES = 2**14  # strokes that a time may lie ahead, since each is gone through
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,12 +98,14 @@ def _passes(course: Course, timing: Timing) -> PerTime:
 
 def _is_within_reach(course: Course, timing: Timing) -> Array:
     reach, passes = course.pace.reach, _passes(course, timing)
-    first_beyond = jnp.where(course.durations > reach, jnp.arange(len(reach)), MOST_STROKES - 1).min()
-    return (passes <= first_beyond) & (timing.elapsed <= reach[timing.stroke])
+    first_beyond = jnp.where(course.durations > reach, jnp.arange(len(reach)), jnp.inf).min()
+    return (passes <= first_beyond) & (passes < MOST_PASSES) & (timing.elapsed <= reach[timing.stroke])
 
 
 def _rows(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Float[Array, "times columns"]:
     """For each time, the state's coordinates and then each account's heat."""
+    if not times.size:
+        return jnp.zeros((0, start.size + manner.counting.accounts), start.dtype)
     timing, strokes = timing_of(course, times), len(course.durations)
     is_wanted = _is_within_reach(course, timing)
     passes = jnp.where(is_wanted, _passes(course, timing), 0).astype(jnp.int32)
@@ -131,7 +133,7 @@ def _rows(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Floa
                 jax.lax.cond(is_interrupted(i), lambda: machine, passed) if manner.interruptible else passed()
             )
 
-        machine = counted(one_more, machine, jnp.where(is_wanted[index], last - first + 1, 0), MOST_STROKES)
+        machine = counted(one_more, machine, jnp.where(is_wanted[index], last - first + 1, 0), MOST_PASSES)
         assert machine.heat is not None
         row = jnp.concatenate(
             [course.sectors.whole(machine.state, len(start)).ravel(), machine.heat]

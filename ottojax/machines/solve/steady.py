@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, PyTree
 
 from ottojax.arguments.checks import is_traced, require_flag
@@ -17,6 +18,7 @@ from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.options import is_staged
 from ottojax.compiler.quick import known_value
 from ottojax.compiler.reductions import largest
+from ottojax.compiler.tracing import is_batched
 from ottojax.machines.assembly import assemble, require_temperatures
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.description import Stroke
@@ -41,7 +43,7 @@ from ottojax.numerics.algebra.eigen import relative_resolution
 from ottojax.numerics.algebra.krylov import Effort
 
 ITERATED_FROM = 16  # levels
-RETRIED_UP_TO = 32  # levels, under jit: a program must set memory aside for a matrix that it may need
+RETRIED_IN_BATCHES = 32  # levels; above that, the memory for the matrices of a whole batch is not set aside
 LONG = 128  # levels, above which a solve takes seconds
 
 
@@ -109,7 +111,9 @@ def solve_steady(
 
     effort = effort_for(machine, tolerance, is_long=machine.levels > LONG)
     # The matrix bounds the error of each entry, so it can vouch for smaller currents and slower decays.
-    may_retry = method is None and machine.levels <= (STEADY_LIMITS["dense"] if is_known else RETRIED_UP_TO)
+    may_retry = method is None and machine.levels <= (
+        RETRIED_IN_BATCHES if is_batched(machine) else STEADY_LIMITS["dense"]
+    )
     iterating = dataclasses.replace(
         solver,
         by_populations=solver.by_populations if method is None else False,
@@ -120,10 +124,17 @@ def solve_steady(
     if not (may_retry and is_known):
         return iterating(machine, tolerance, survey)
     flows = iterating.solved(machine, tolerance, survey)
-    if known_value(flows.converged):
+    if known_value(flows.converged) and not _has_lost_populations(machine, known_value(flows.state)):
         diagnosis.explain(machine, flows, check_tolerance(machine, tolerance))
         return flows
     return solver(machine, tolerance)
+
+
+def _has_lost_populations(machine: Machine, state: Array | np.ndarray | None) -> Flag | bool:
+    """Iteration leaves ε in every population. Under local baths, the matrix keeps a small one's digits."""
+    if state is None or any(contact.bath.hamiltonian is None for contact in machine.contacts):
+        return False
+    return state.diagonal().real.min() < np.finfo(machine.dtype).eps ** 0.6
 
 
 def _numbers(conserved: OperatorLike | None, machine: Machine) -> Float[np.ndarray, " levels"] | None:
@@ -198,11 +209,17 @@ class SteadyState(LongRun):
             found = steady_solution(stage, given[0], counting, self.effort, tolerance)
             if not self.retries:
                 return found
-            needed, every = jnp.stack(found.faults[1:]).any(), terms()
+            _, *failures = found.faults  # bad input would be no better
+            needed = jnp.stack(failures).any() | _has_lost_populations(
+                machine, jax.lax.stop_gradient(found.density)
+            )
+            # For a gradient, the branch that is not taken would otherwise fill its large residuals with
+            # zeros.
+            again = jax.checkpoint(
+                lambda every: _solution(dense, every, tolerance, has_any), prevent_cse=False
+            )
             return jax.lax.cond(
-                largest_in_batch(needed.astype(jnp.int32)) > 0,
-                lambda: _solution(dense, every, tolerance, has_any),
-                lambda: found,
+                largest_in_batch(needed.astype(jnp.int32)) > 0, again, lambda _: found, terms()
             )
 
         if self.by_populations is not None:
