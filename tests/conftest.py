@@ -26,9 +26,9 @@ gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 # These are optimised as a user's code is: they hold its last digits, or mostly run. The others are not.
 OPTIMISED = (
-    "engines",
+    "engines.test_optimum",
+    "engines.test_edges",
     "control",
-    "test_docs",
     "figures.test_cycles",
     "figures.test_run",
     "grids.test_cluster",
