@@ -43,6 +43,11 @@ def _apart(x: Array) -> Array:
 _apart.defjvp(lambda primals, tangents: (_apart(*primals), lax.optimization_barrier(tangents[0])))
 
 
+def unfolded(x: Array) -> Array:
+    """An array that XLA does not work on while it compiles, which takes seconds for a large constant."""
+    return lax.optimization_barrier(x) if x.size > 1024 else x
+
+
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, for stacks of each."""
     return product(matrix, vector[..., None])[..., 0]

@@ -138,5 +138,5 @@ def _plot(curves: dict[str, dict[str, list[tuple[int, float]]]], path: Path) -> 
             axes.set_xticks(levels, map(str, levels))
             axes.set_xticks([], minor=True)
         panels[0].set_ylabel("Seconds for one steady state")
-        panels[1].legend(loc="lower right")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(looks))
         style.save(figure, path)

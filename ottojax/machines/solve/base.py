@@ -5,10 +5,12 @@ import dataclasses
 import functools
 from typing import Generic, TypeVar
 
+import jax
 from jaxtyping import PyTree
 
 from ottojax.compiler.interrupts import interruptibly
 from ottojax.compiler.options import jit_long, jit_products
+from ottojax.compiler.products import unfolded
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import jit_small
 from ottojax.machines.flows import Flows
@@ -66,6 +68,8 @@ def _named(result: Result, names: tuple[str, ...]) -> Result:
 
 @with_standard_promotion
 def _solve(solver: AbstractSolver[Result], machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
+    if solver.iterations():
+        machine = jax.tree.map(unfolded, machine)
     return solver.solve(machine, tolerance, *given)
 
 

@@ -114,6 +114,8 @@ def solve_steady(
     may_retry = method is None and machine.levels <= (
         RETRIED_IN_BATCHES if is_batched(machine) else STEADY_LIMITS["dense"]
     )
+    if may_retry and machine.levels <= RETRIED_IN_BATCHES:  # the matrix then costs less than a long basis
+        effort = effort._replace(restart=effort.restart // 4, limit=effort.limit // 4)
     iterating = dataclasses.replace(
         solver,
         by_populations=solver.by_populations if method is None else False,
