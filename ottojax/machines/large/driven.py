@@ -46,7 +46,7 @@ NARROW = 2.0**-24
 def _collocation() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, "nodes nodes"]]:
     """The nodes in [0, 1], and the integrals up to each of the polynomial through values at all."""
     legendre = np.polynomial.legendre
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(NODES - 1).deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], legendre.Legendre.basis(NODES - 1).deriv().roots().real, [1]])
     polynomials = np.linalg.inv(legendre.legvander(nodes, NODES - 1))
     return (nodes + 1) / 2, legendre.legval(nodes, legendre.legint(polynomials, lbnd=-1)).T / 2
 
