@@ -44,6 +44,10 @@ ADVICE = {
         "or search again with this result as initial."
     ),
     "overflow": "A result is too large for its float type. Use float64, or units in which H is near 1.",
+    "unbounded": (
+        "The oscillators gain energy for ever, so they have no steady state or limit cycle. Detune the cycle "
+        "from parametric resonance, add damping, or follow the growth with evolve."
+    ),
 }
 WORDS = tuple(ADVICE)
 
@@ -68,6 +72,7 @@ class Status:
     | 8 | infeasible | A search found no cycle within the constraints |
     | 9 | not a maximum | A search ended on a kink, or was still climbing |
     | 10 | overflow | A result is too large for its float type |
+    | 11 | unbounded | Oscillators are pumped faster than they are damped |
 
     Args:
         code: Words, a code, or an array of codes.

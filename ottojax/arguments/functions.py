@@ -13,6 +13,7 @@ from jax import Array
 
 from ottojax.arguments import operators, units
 from ottojax.arguments.checks import is_traced
+from ottojax.arguments.forms import Form, forms_in
 from ottojax.arguments.wrappers import is_plain, unwrap
 
 _PLAIN_NUMBERS = f"Give plain numbers, in one unit throughout: {units.conversion('value')}"
@@ -63,10 +64,14 @@ def written_for_jax(name: str, arguments: str) -> Iterator[None]:
         ) from error
 
 
-def evaluate(name: str, function: Callable[[Array], object], x: Array) -> tuple[Array, operators.Dims]:
+def evaluate(
+    name: str, function: Callable[[Array], object], x: Array
+) -> tuple[Array | Form | tuple[Form, ...], operators.Dims]:
     """A rate at a frequency, or an operator at a time, read as a plain argument is. With its dims."""
     with written_for_jax(name, "one number"):
         value = function(x)
+        if forms := forms_in(value):
+            return value if isinstance(value, Form) else tuple(forms), ()
         dims = operators.dims_of(name, value)
         if units.split(value) is not None:
             value = unwrap(name, value)

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, Num
 
 from ottojax.arguments import units
 from ottojax.arguments.checks import is_traced
+from ottojax.arguments.forms import Form
 from ottojax.arguments.wrappers import is_plain, unwrap
 
 MAX_LEVELS = 1024  # each operator then takes 8 or 16 MB, and a steady state needs about a hundred
@@ -37,7 +38,7 @@ class Shaped(Protocol):
         """Of its matrix."""
 
 
-OperatorLike = ArrayLike | Shaped | list | tuple
+OperatorLike = ArrayLike | Shaped | Form | list | tuple
 
 
 class TensorStructure:
@@ -118,6 +119,8 @@ def _without_unit(name: str, value: object) -> object:
 
 def as_array(name: str, value: object) -> Num[Array | np.ndarray, "..."]:
     """The numbers of an operator, a state or a rate. Masked ones are NaN, and a unit is refused."""
+    if isinstance(value, Form):
+        raise ValueError(f"{name} is made of quadratures, but must be a matrix here")
     if not is_plain(value):
         value = _without_unit(name, value)
         _refuse_time_dependence(name, value)
@@ -177,7 +180,8 @@ def members(value: object) -> list[object]:
     if isinstance(value, list | tuple):
         first = next(iter(value), None)
         is_nested = isinstance(first, list | tuple) and any(map(_has_entries, first))
-        is_row = not (is_nested or callable(first) or len(getattr(first, "shape", ())) == 2)
+        is_operator = isinstance(first, Form) or callable(first) or len(getattr(first, "shape", ())) == 2
+        is_row = not (is_nested or is_operator)
         return [value] if value and is_row else list(value)
     return list(value) if len(getattr(value, "shape", ())) == 3 else [value]  # type: ignore[call-overload]
 

@@ -12,12 +12,13 @@ import numpy as np
 import optax
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int
+from numpy.random import Generator
 
 from ottojax.compiler.batches import over_batches
 from ottojax.compiler.options import Tuned, jit_threaded
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.goal import Goal, Outputs
-from ottojax.control.space import Columns, Cycle, Cycles, Space, step_units
+from ottojax.control.space import Choices, Columns, Cycle, Cycles, Space, is_discrete, step_units, to_choices
 
 # The outputs of one cycle at a tolerance, or NaN. It is a pytree, such as a `Model`.
 Measure = Callable[[Array, Array], Array]
@@ -31,6 +32,7 @@ LAST_RATE = 0.02
 # The method of multipliers updates them after each full maximisation. Here they take this part of that update
 # in each iteration, so that they change over 20, which is slower than Adam's momentum.
 MULTIPLIER_RATE = 0.05
+RELAXED = 0.4  # of the iterations. The learning rate has then fallen by only a third
 PROGRAMS_KEPT = 8  # a search has one or two, of some tens of megabytes each
 
 
@@ -46,6 +48,9 @@ class Starts(NamedTuple):
         high: The highest.
         reach: Of the window, which sets the size of Adam's steps.
         period: The shortest and the longest. Durations are stretched together to fit.
+        choices: As in `Space`.
+        relaxed: The part of the iterations in which a value may move between its choices. It then goes to the
+            nearest, and stays.
     """
 
     rows: Cycles
@@ -56,6 +61,8 @@ class Starts(NamedTuple):
     high: Columns
     reach: Columns
     period: Float[np.ndarray, "starts 2"]
+    choices: Choices
+    relaxed: Float[np.ndarray, " starts"]
 
     @classmethod
     def at(cls, cycles: Cycles, space: Space, goal: Goal, learning_rate: ArrayLike = 0.0) -> "Starts":
@@ -67,7 +74,14 @@ class Starts(NamedTuple):
         rates = np.broadcast_to(learning_rate, len(cycles))
         any_period = np.array([0, np.inf])
         limits = map(each, (np.arange(space.steps), space.low, space.high, space.reach, any_period))
-        return cls(cycles, Goal(*map(each, goal)), rates, *limits)
+        choices = np.broadcast_to(space.choices, (len(cycles), *space.choices.shape))
+        return cls._make([cycles, Goal(*map(each, goal)), rates, *limits, choices, np.zeros(len(cycles))])
+
+    def some_relaxed(self, random: Generator) -> "Starts":
+        """Half of them may first move between their choices, which shifts the time of a switch by many steps."""
+        if not self.choices.size:
+            return self
+        return self._replace(relaxed=RELAXED * random.integers(2, size=len(self.rows)))
 
     def moved_to(self, rows: Cycles) -> "Starts":
         """Each start several times in a row, at other values."""
@@ -164,6 +178,7 @@ class _State(NamedTuple):
 @with_standard_promotion
 def _ascend(measure: Measure, start: Starts, iterations: Array, tolerance: Array) -> Reached:
     """One start, whose fields are traced and have no first axis."""
+    has_choices = start.choices.size > 0
 
     def outputs_and_cycle(rows: Array) -> tuple[Array, Array]:
         cycle = _cycle(rows, start)
@@ -176,20 +191,25 @@ def _ascend(measure: Measure, start: Starts, iterations: Array, tolerance: Array
         (gradient,) = pull_back(weights / goal.scale)
 
         score = start.goal.score(outputs, jnp)
-        improved = (score > state.best_score) | (i == 0)
+        is_allowed = (to_choices(state.rows, start.choices, jnp) == state.rows).all() if has_choices else True
+        improved = (score > state.best_score) & is_allowed | (i == 0)
         here = Reached._make([state.rows, cycle, outputs, gradient])
         best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), here, state.best)
 
         usable = (score > -jnp.inf) & jnp.isfinite(gradient).all()
         units = step_units(state.rows, start.low, start.high, start.reach, jnp)
+        if has_choices:
+            units *= ~is_discrete(start.choices, jnp)[None] | (i < start.relaxed * iterations)
         direction, adam = ADAM.update(jnp.where(usable, gradient * units, 0), state.adam)
         remaining = (1 + jnp.cos(jnp.pi * i / iterations)) / 2
         rate = start.learning_rate * (LAST_RATE + (1 - LAST_RATE) * remaining)
         forward = jnp.clip(state.rows + rate * units * direction, start.low, start.high)
         # From a cycle that has no value, the way leads half back to the best one.
         rows = jnp.where(usable, forward, (state.rows + best.rows) / 2)
+        if has_choices:
+            rows = jnp.where(i + 1 < start.relaxed * iterations, rows, to_choices(rows, start.choices, jnp))
         multiplier = state.multiplier + jnp.where(usable, MULTIPLIER_RATE * (weights - state.multiplier), 0)
-        return _State(cast(Cycle, rows), multiplier, adam, best, jnp.maximum(score, state.best_score))
+        return _State(cast(Cycle, rows), multiplier, adam, best, jnp.where(improved, score, state.best_score))
 
     unset = Reached(start.rows, start.rows, start.goal.level, start.rows)  # the first iteration replaces it
     lowest = jnp.full_like(start.learning_rate, -jnp.inf)

@@ -138,7 +138,7 @@ class FrozenStroke:
     @with_standard_promotion
     def _trace(self) -> Formula:
         def freeze(name: str, function: Callable[[Array], object]) -> Formula:
-            def numbers(x: Array) -> Array:
+            def numbers(x: Array) -> object:
                 value, dims = evaluate(name, function, x)
                 self.has_dims |= bool(dims)
                 return value

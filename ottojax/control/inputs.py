@@ -1,12 +1,14 @@
 """The user's limits and initial cycle, checked."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import cast
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ottojax import machines
 from ottojax.arguments.checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -16,11 +18,13 @@ from ottojax.arguments.checks import (
     require_names,
     whole_number,
 )
-from ottojax.control.model import Function
+from ottojax.arguments.operators import OperatorLike, as_array
+from ottojax.control.model import Function, State
 from ottojax.control.results import BestCycle
 from ottojax.control.space import Cycle, Space
 
 Bounds = Mapping[str, tuple[float, float]]
+Choices = Mapping[str, Collection[float]]
 Duration = float | tuple[float, float]
 Slew = float | Mapping[str, float] | None
 Initial = BestCycle | Mapping[str, ArrayLike]
@@ -28,28 +32,72 @@ Initial = BestCycle | Mapping[str, ArrayLike]
 _SLEW_RATES = Domain(0.0, math.inf, includes_upper=True)
 
 
-def make_space(bounds: Bounds, steps: int, duration: Duration, slew: Slew) -> Space:
-    """The cycles that are allowed."""
-    if not isinstance(bounds, Mapping) or not bounds or not all(isinstance(name, str) for name in bounds):
+def make_space(
+    bounds: Bounds,
+    steps: int,
+    duration: Duration,
+    slew: Slew,
+    choices: Choices | None = None,
+    is_cyclic: bool = True,
+) -> tuple[list[str], Space]:
+    """The names of the controls, and the cycles that are allowed."""
+    allowed = _choices({} if choices is None else choices)
+    if (
+        not isinstance(bounds, Mapping)
+        or not (bounds or allowed)
+        or not all(isinstance(x, str) for x in bounds)
+    ):
         raise ValueError(
             f"bounds = {bounds!r} must give each control's range by name, as in {{'u': (0.0, 1.0)}}"
         )
-    if "duration" in bounds:
-        raise ValueError("bounds holds 'duration', which has an argument of its own")
-    ranges = [_range(f"bounds[{name!r}]", pair, REAL) for name, pair in bounds.items()]
+    if "duration" in (*bounds, *allowed):
+        raise ValueError(
+            f"{'bounds' if 'duration' in bounds else 'choices'} holds 'duration', which has an argument of its own"
+        )
+    ranges = {name: _range(f"bounds[{name!r}]", pair, REAL) for name, pair in bounds.items()}
+    for name, values in allowed.items():
+        lowest, highest = ranges.get(name, (-math.inf, math.inf))
+        if values[0] < lowest or values[-1] > highest:
+            raise ValueError(
+                f"choices[{name!r}] = {values.tolist()} go beyond bounds[{name!r}] = {bounds[name]!r}"
+            )
+        ranges[name] = values[0], values[-1]
 
     if np.ndim(as_real("duration", duration)) == 0:
         duration = (_number("duration", duration, POSITIVE),) * 2
     shortest, longest = _range("duration", duration, NON_NEGATIVE)
     POSITIVE.require("the longest duration", longest)
 
+    continuous = [name for name in bounds if name not in allowed]
     if not isinstance(slew, Mapping):
-        slew = {} if slew is None else dict.fromkeys(bounds, slew)
-    require_names(f"slew takes the controls {', '.join(bounds)}", slew, (), bounds)
-    rates = [_number(f"slew[{name!r}]", slew.get(name, math.inf), _SLEW_RATES) for name in bounds]
+        slew = {} if slew is None else dict.fromkeys(continuous, slew)
+    for name in set(slew) & set(allowed):
+        raise ValueError(f"slew[{name!r}] is given, but a control with choices can only jump")
+    require_names(f"slew takes the controls {', '.join(continuous)}", slew, (), continuous)
+    rates = [_number(f"slew[{name!r}]", slew.get(name, math.inf), _SLEW_RATES) for name in ranges]
 
-    low, high = np.array([*ranges, (shortest, longest)]).T
-    return Space(low, high, np.array(rates), whole_number("steps", steps, 1), np.full(len(low), np.inf))
+    low, high = np.array([*ranges.values(), (shortest, longest)]).T
+    table = np.full((len(low), max(map(len, allowed.values()), default=0)), np.inf)
+    for name, values in allowed.items():
+        table[list(ranges).index(name), : len(values)] = values
+    count, whole = whole_number("steps", steps, 1), np.full(len(low), np.inf)
+    return list(ranges), Space(low, high, np.array(rates), count, whole, table, is_cyclic)
+
+
+def _choices(choices: Choices) -> dict[str, Float[np.ndarray, " choices"]]:
+    """Each control's values, in rising order."""
+    if not isinstance(choices, Mapping) or not all(isinstance(name, str) for name in choices):
+        raise ValueError(
+            f"choices = {choices!r} must give each control's values by name, as in {{'on': (0, 1)}}"
+        )
+    found = {}
+    for name, given in choices.items():
+        listed = list(given) if isinstance(given, set | frozenset | range) else given
+        values = np.asarray(as_real(f"choices[{name!r}]", listed), float)
+        if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+            raise ValueError(f"choices[{name!r}] = {given!r} must be a list of one or more finite numbers")
+        found[name] = np.unique(values)
+    return found
 
 
 def given_cycle(initial: Initial, names: list[str], space: Space) -> Cycle:
@@ -75,8 +123,18 @@ def given_cycle(initial: Initial, names: list[str], space: Space) -> Cycle:
     for key, column, (low, high) in zip(keys, cycle.T, ranges, strict=True):
         for value in (column.min(), column.max()):
             _number(f"initial[{key!r}]", float(value), Domain(low, high, True, True))
+    for i in np.flatnonzero(space.discrete):
+        for value in np.setdiff1d(cycle[:, i], space.choices[i])[:1]:
+            raise ValueError(f"initial[{keys[i]!r}] holds {value:g}, which is not among its choices")
     POSITIVE.require("the period of initial", cycle[:, -1].sum())
     return cycle
+
+
+def given_state(state: OperatorLike) -> State:
+    """The user's state, as arrays of its own. `machines` checks them."""
+    if isinstance(state, list | tuple) and [np.ndim(as_array("state", part)) for part in state] == [1, 2]:
+        return machines.GaussianState(*(as_array("state", part) for part in state))
+    return as_array("state", state)
 
 
 def named_functions(kind: str, functions: Function | Sequence[Function]) -> dict[str, Function]:

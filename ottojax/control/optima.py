@@ -10,9 +10,19 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ottojax.arguments.checks import as_real, require_flag, whole_number
+from ottojax.arguments.operators import OperatorLike
 from ottojax.control.frozen import StrokeFunction
 from ottojax.control.goal import Goal, Outputs
-from ottojax.control.inputs import Bounds, Duration, Initial, Slew, given_cycle, make_space, named_functions
+from ottojax.control.inputs import (
+    Bounds,
+    Choices,
+    Duration,
+    Initial,
+    Slew,
+    given_cycle,
+    make_space,
+    named_functions,
+)
 from ottojax.control.model import Function
 from ottojax.control.problem import Problem
 from ottojax.control.results import BestCycle, Front
@@ -36,6 +46,8 @@ def maximize(
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     slew: Slew = None,
+    choices: Choices | None = None,
+    state: OperatorLike | None = None,
     initial: Initial | None = None,
     starts: int = 256,
     rounds: int = 16,
@@ -60,6 +72,10 @@ def maximize(
             `constraints` count as an equality.
         slew: The fastest change of every control, or of some by name. The jump between two steps is at most
             this times the shorter one's duration, also from the last step to the first.
+        choices: For a control that takes only a few values, these, as in `{"contact": (-1, 0, 1)}`. It needs
+            no bounds. The result holds only these values, but `stroke` is also tried between them.
+        state: A ket, a density matrix or a `GaussianState`. The steps are then passed once from it, and the
+            functions get the `machines.Evolution` at their end. No slew limit joins the last step to the first.
         initial: A cycle to start from too: an earlier result, or a dictionary of each control's values and
             `"duration"`. If it has another number of steps, it is cut anew.
         starts: The number of random starts. With 0, `initial` is only refined.
@@ -68,8 +84,9 @@ def maximize(
         equation: As for `machines.limit_cycle`.
         progress: Show a bar if standard error is a terminal.
     """
-    space, random = make_space(bounds, steps, duration, slew), _random(seed)
-    own = None if initial is None else given_cycle(initial, list(bounds), space)
+    names, space = make_space(bounds, steps, duration, slew, choices, is_cyclic=state is None)
+    random = _random(seed)
+    own = None if initial is None else given_cycle(initial, names, space)
     starts = whole_number("starts", starts, 1 if own is None else 0)
     rounds = whole_number("rounds", rounds, 0) * (starts > 0)
     _require_flags(noise, progress)
@@ -78,7 +95,7 @@ def maximize(
     stages = math.ceil(starts / WAVE) + rounds + 1
     with workers() as pool, bar("Searching", 0, stages, progress, "stages") as advance:
         problem = Problem(
-            {"the objective": objective}, *limits, stroke, list(bounds), space, noise, equation, pool
+            {"the objective": objective}, *limits, stroke, names, space, noise, equation, state, pool
         )
         search = Search(problem.ascent, problem.sketch_ascent, random, advance)
         goal_in = functools.partial(problem.goal, 0, random)
@@ -108,6 +125,8 @@ def front(
     constraints: Function | Sequence[Function] = (),
     equalities: Function | Sequence[Function] = (),
     slew: Slew = None,
+    choices: Choices | None = None,
+    state: OperatorLike | None = None,
     starts: int = 256,
     rounds: int = 16,
     noise: bool | None = None,
@@ -127,7 +146,8 @@ def front(
         levels: The levels, or how many. They then run evenly from where the first objective is best to
             just short of the best of the second.
     """
-    space, random = make_space(bounds, steps, duration, slew), _random(seed)
+    names, space = make_space(bounds, steps, duration, slew, choices, is_cyclic=state is None)
+    random = _random(seed)
     starts, rounds = whole_number("starts", starts, 1), whole_number("rounds", rounds, 0)
     _require_flags(noise, progress)
     wanted = _given_levels(levels) if np.ndim(levels) else whole_number("levels", levels, 2)
@@ -136,7 +156,7 @@ def front(
 
     stages = 2 * math.ceil(starts / WAVE) + rounds // 2 + rounds + 1
     with workers() as pool, bar("Searching", 0, stages, progress, "stages") as advance:
-        problem = Problem(objectives, *limits, stroke, list(bounds), space, noise, equation, pool)
+        problem = Problem(objectives, *limits, stroke, names, space, noise, equation, state, pool)
         search = Search(problem.ascent, problem.sketch_ascent, random, advance)
 
         # The two ends, where each objective is best.

@@ -134,7 +134,7 @@ def _surroundings(
     varying = goal._replace(scale=np.maximum(goal.scale, near.scale))
     lengths = scales.responses(ascent, start, outputs, varying, tolerance).lengths
     whole = step_units(cycle, space.low, space.high, np.full_like(space.low, np.inf), np)
-    units = np.where(lengths > 0, np.minimum(lengths, whole), whole)
+    units = np.where(lengths > 0, np.minimum(lengths, whole), whole) * ~space.discrete
     return _Surroundings(cycle, outputs, goal, units, near.change)
 
 

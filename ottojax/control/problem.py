@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import NoReturn
@@ -12,17 +13,18 @@ from jax import Array
 from numpy.random import Generator
 
 from ottojax import machines
+from ottojax.arguments.operators import OperatorLike, dims_of
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control import sketches
 from ottojax.control.ascent import Ascent, Starts
 from ottojax.control.frozen import FrozenStroke, StrokeFunction
 from ottojax.control.goal import PENALTY, Goal, Outputs
-from ottojax.control.inputs import require_functions
-from ottojax.control.model import Function, Model, flows_of, trace_functions
+from ottojax.control.inputs import given_state, require_functions
+from ottojax.control.model import Function, Model, Question, Result, result_of, trace_functions
 from ottojax.control.polish import Polished, polish
 from ottojax.control.results import BestCycle
 from ottojax.control.search import Candidates, ranked
-from ottojax.control.space import Cycle, Space, slew_margins
+from ottojax.control.space import Cycle, Space
 from ottojax.control.workers import batch_size, workers
 
 SAMPLES = 64  # random cycles, whose spread gives each output its scale
@@ -52,32 +54,34 @@ class Problem:
         space: Space,
         noise: bool | None,
         equation: str,
+        state: OperatorLike | None,
         pool: Executor,
     ) -> None:
         functions = {**objectives, **constraints, **equalities}
         require_functions({**functions, "stroke": stroke})
         self._names, self._space, self._stroke = names, space, FrozenStroke(stroke, names)
-        self._equation = equation
+        if noise and state is not None:
+            raise ValueError("noise is that of a limit cycle, so it cannot go with state")
+        question = Question(None if state is None else given_state(state), bool(noise), equation)
         counts = len(objectives), len(constraints), len(equalities), space.slew_constraints
         self._kinds = np.repeat(["objective", "constraint", "equality", "slew"], counts)
 
-        if self._stroke.has_dims:  # only the function itself shows whether they agree
-            jax.eval_shape(lambda cycle: self._solve(cycle, stroke, False), self._cycle_like)
-        like = self._flows_like(bool(noise))
+        if self._stroke.has_dims or dims_of("state", state):  # only the originals show whether they agree
+            original = dataclasses.replace(question, state=state)  # type: ignore[arg-type]
+            jax.eval_shape(lambda cycle: self._solve(cycle, stroke, original), self._cycle_like)
+        like = self._result_like(question)
         try:
             formulas = trace_functions(functions, like)
         except (TypeError, ValueError):  # as they fail if they use a variance that is not there
-            if noise is not None:
+            if noise is not None or state is not None:
                 raise
-            like = self._flows_like(noise := True)
+            like = self._result_like(question := dataclasses.replace(question, noise=True))
             formulas = trace_functions(functions, like)
-        self._model = Model(
-            self._stroke.formula, formulas, space.slew, space.slew_limited, bool(noise), equation
-        )
+        self._model = Model(self._stroke.formula, formulas, question, space.slew, space.slew_limited)
         is_driven = self._stroke.is_driven or equation == "floquet"
         self._tolerance = 1e-8 if is_driven else 1e-9  # the defaults of `limit_cycle`
 
-        levels, propagators = len(like.state), len(like.currents) + len(like.particles) + 3 if noise else 1
+        levels, propagators = _size(like, question.noise)
         self.ascent = Ascent(self._model, space, batch_size(levels, space.steps, propagators), pool)
         self.sketch_ascent = self.ascent
         if (space.steps - sketches.MOST_STEPS) * levels**3 > WORTH_A_PROGRAM:
@@ -87,7 +91,7 @@ class Problem:
 
         # The last solve is a program of its own. A cycle of NaN compiles it, and can give no warning.
         with self.ascent.compiling(Goal.ignoring(len(self._kinds))):
-            self._solve(np.full(self._cycle_like.shape, np.nan), self._stroke, self._model.noise)
+            self._solve(np.full(self._cycle_like.shape, np.nan), self._stroke, self._model.question)
 
     def goal(self, objective: int, random: Generator, window: Space) -> Goal:
         """That of maximising one objective. The scales are the spreads among random cycles in a window."""
@@ -104,7 +108,7 @@ class Problem:
                 level[i] = high if kinds[i] == "objective" else 0
         lowest, highest = window.window
         widths = np.where(highest > lowest, highest - lowest, 1)[list(window.slew_limited)]
-        scale[kinds == "slew"] = np.tile(widths, 4 * window.steps)
+        scale[kinds == "slew"] = np.resize(widths, window.slew_constraints)
 
         equal = kinds == "equality"
         for i, j in itertools.combinations(np.flatnonzero(kinds == "constraint"), 2):
@@ -136,9 +140,8 @@ class Problem:
     def report(self, polished: Polished, goal: Goal) -> tuple[BestCycle, Outputs]:
         """The result and its outputs, from a fresh solve of the cycle as it is returned."""
         space, cycle = self._space, self._space.nearest(polished.cycle)
-        flows = self._solve(cycle, self._stroke, self._model.noise)
-        margins = slew_margins(cycle, space.slew, space.slew_limited, np)
-        outputs = np.append([float(value) for value in self._model.values(flows)], margins)
+        flows = self._solve(cycle, self._stroke, self._model.question)
+        outputs = np.append([float(value) for value in self._model.values(flows)], space.margins(cycle))
         flows = jax.tree.map(lambda x: np.array(x)[()], flows)
 
         feasible = polished.meets(goal, outputs)
@@ -158,7 +161,8 @@ class Problem:
             values=np.empty(0),
             _stroke=self._stroke,
             status=status,
-            equation=self._equation,
+            equation=self._model.question.equation,
+            state=self._model.question.state,
         )
         return best, outputs
 
@@ -166,27 +170,41 @@ class Problem:
     def _cycle_like(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self._space.steps, len(self._space.low)), float)
 
-    def _flows_like(self, noise: bool) -> machines.Flows:
-        """The shapes of the flows. This also checks the strokes, and the search reuses its trace."""
+    def _result_like(self, question: Question) -> Result:
+        """The shapes of the result. This also checks the strokes, and the search reuses its trace."""
 
-        def flows(cycle: Array, tolerance: Array) -> machines.Flows:
-            return flows_of(self._stroke.formula, cycle, noise, self._equation, tolerance)
+        def result(cycle: Array, question: Question, tolerance: Array) -> Result:
+            return result_of(self._stroke.formula, cycle, question, tolerance)
 
-        return jax.eval_shape(flows, self._cycle_like, jax.ShapeDtypeStruct((), float))
+        return jax.eval_shape(result, self._cycle_like, question, jax.ShapeDtypeStruct((), float))
 
     @with_standard_promotion
-    def _solve(self, cycle: Cycle, stroke: StrokeFunction, noise: bool) -> machines.Flows:
-        steps = machines.Steps(stroke, cycle[:, -1], **dict(zip(self._names, cycle[:, :-1].T, strict=True)))
-        return machines.limit_cycle(steps, noise, equation=self._equation, varying_temperatures=True)
+    def _solve(self, cycle: Cycle, stroke: StrokeFunction, question: Question) -> Result:
+        return question(
+            machines.Steps(stroke, cycle[:, -1], **dict(zip(self._names, cycle[:, :-1].T, strict=True)))
+        )
 
     def _explain_no_value(self, cycle: Cycle) -> NoReturn:
-        flows = self._solve(cycle, self._stroke, self._model.noise)  # this names a bad rate or matrix
+        flows = self._solve(cycle, self._stroke, self._model.question)  # this names a bad rate or matrix
         if not flows.converged:
-            raise ValueError(
-                "no cycle that was tried has one well-defined limit cycle. Is a bath in contact? "
-                f"The status of one is '{flows.status}'. {flows.status.advice}"
-            )
+            if not self._space.is_cyclic:
+                what = "no pass that was tried could be solved."
+            else:
+                what = "no cycle that was tried has one well-defined limit cycle. Is a bath in contact?"
+            raise ValueError(f"{what} The status of one is '{flows.status}'. {flows.status.advice}")
         raise ValueError("the objective or a constraint is NaN or infinite for every cycle that was tried")
+
+
+def _size(like: Result, noise: bool) -> tuple[float, int]:
+    """The levels of a machine, or those with as many numbers as its moments. And the propagators of a step."""
+    state = like.state if isinstance(like, machines.Flows) else like.states
+    propagators = (
+        len(like.currents) + len(like.particles) + 3 if isinstance(like, machines.Flows) and noise else 1
+    )
+    if not isinstance(state, machines.GaussianState):
+        return len(state), propagators
+    degree = 4 if noise else 2
+    return math.sqrt(math.comb(len(state.means) + degree, degree)), propagators
 
 
 def _merit(polished: Polished, goal: Goal) -> tuple[bool, float]:

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Float, Int
 
 from ottojax import machines
+from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
 from ottojax.compiler.options import jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.frozen import the_stroke
+from ottojax.control.model import State
 
 SAMPLES = 512  # in a period, and at least two in a step
 
@@ -24,7 +26,7 @@ class Profile(NamedTuple):
         steps: The step that each time is in.
         contacts: For each bath's name, the rate of its jumps between different levels, up and down together,
             over half the number of levels. For a qubit that is 1/T₁.
-        populations: Of each level, on the last axis.
+        populations: Of each level, on the last axis. For oscillators, the quanta in each normal mode.
         eigenbasis: Whether those are the Hamiltonian's levels at each instant, in rising order, as they are
             if a bath is global. Otherwise they are those of the basis that it is written in.
     """
@@ -37,10 +39,8 @@ class Profile(NamedTuple):
 
 
 @with_standard_promotion
-def profile(
-    strokes: machines.Steps, state: Complex[Array, "levels levels"], equation: str = "secular"
-) -> Profile:
-    """Follow a limit cycle from its state at the start."""
+def profile(strokes: machines.Steps, state: State, equation: str = "secular") -> Profile:
+    """Follow the steps from the state at their start."""
     durations = np.broadcast_to(strokes.durations, len(strokes))
     ends = np.cumsum(durations)
     beginnings, each = ends - durations, np.arange(len(strokes))
@@ -55,11 +55,15 @@ def profile(
     margin = 0 if isinstance(strokes[0], machines.Stroke) else 1e-9 * durations[steps]
     inside = times.clip(beginnings[steps] + margin, ends[steps] - margin)
     states = machines.evolve(strokes, inside, state, equation=equation, varying_temperatures=True).states
-    samples = steps, np.asarray(states), (times - beginnings[steps]).clip(min=0)
-    observe = trace(
-        lambda step, *rest: machines.observe(the_stroke(strokes[step]), *rest), *(x[0] for x in samples)
-    )
-    seen = jax.device_get(_at_each(observe, samples))
+    samples = steps, jax.device_get(states), (times - beginnings[steps]).clip(min=0)
+    leaves, structure = jax.tree.flatten(samples)
+
+    def at(*sample: Array) -> machines.Observables:
+        step, *rest = structure.unflatten(sample)
+        return machines.observe(the_stroke(strokes[step]), *rest)
+
+    observe = trace(at, *stacks.first(leaves))
+    seen = jax.device_get(_at_each(observe, leaves))
     # In the user's order, which JAX has lost.
     names = dict.fromkeys(bath.name for bath in the_stroke(strokes[0]).baths)
     contacts = {name: seen.contacts[name] for name in names}
@@ -68,5 +72,5 @@ def profile(
 
 @jit_quick
 @with_standard_promotion
-def _at_each(observe: Formula, samples: tuple[Array, ...]) -> machines.Observables:
+def _at_each(observe: Formula, samples: list[Array]) -> machines.Observables:
     return jax.lax.map(lambda sample: observe(*sample), samples)

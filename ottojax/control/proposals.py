@@ -1,5 +1,6 @@
 """New cycles from old ones: cut into another number of steps, or with one feature changed."""
 
+import itertools
 import math
 
 import numpy as np
@@ -14,10 +15,14 @@ JITTER = 0.15  # in `step_units`: more than an ascent's first step, so that it m
 def recut(random: Generator, space: Space, cycle: Cycle) -> Cycle:
     """A cycle of any number of steps, in the number that the space has."""
     if space.longest < 2 * space.shortest:  # no step can be split in two, so the edges cannot be followed
-        period = cycle[:, -1].sum()
-        return _averaged(cycle, (np.arange(space.steps + 1) + random.random()) * period / space.steps)
+        period, phase = cycle[:, -1].sum(), random.random() * space.is_cyclic
+        edges = (np.arange(space.steps + 1) + phase) * period / space.steps
+        steps = _averaged(cycle, edges)
+        # The mean of two choices may be a third, so these are read in the middle of each step.
+        middles = np.searchsorted(np.cumsum(cycle[:-1, -1]), (edges[:-1] + edges[1:]) / 2 % (period or 1))
+        return np.where(space.discrete, cycle[middles], steps)
     while len(cycle) > space.steps:
-        cycle = _merged(cycle, int(_differences(space, cycle).argmin()))
+        cycle = _merged(space, cycle, int(_differences(space, cycle).argmin()))
     while len(cycle) < space.steps:
         durations = cycle[:, -1]
         if durations.max() > space.longest:
@@ -29,7 +34,9 @@ def recut(random: Generator, space: Space, cycle: Cycle) -> Cycle:
 
 def changed(random: Generator, space: Space, cycle: Cycle, other: Cycle) -> Cycle:
     """A cycle with one feature changed, so that an ascent from it may reach another maximum."""
-    cycle, other = (np.roll(x, random.integers(len(cycle)), axis=0) for x in (cycle, other))
+    # Each change is made at the first step, so the cycle is turned. A single pass is then turned back.
+    turn, others_turn = random.integers(len(cycle)), random.integers(len(cycle))
+    cycle, other = np.roll(cycle, turn, axis=0), np.roll(other, others_turn, axis=0)
     width = 1 + int(random.random() ** 2 * len(cycle) / 3)  # of a stretch: mostly short, and at most a third
     match random.integers(7) if len(cycle) > 2 else 0:
         case 0:  # new steps
@@ -51,17 +58,29 @@ def changed(random: Generator, space: Space, cycle: Cycle, other: Cycle) -> Cycl
         case _:  # everything moves a little
             units = step_units(cycle, space.low, space.high, space.reach, np)
             cycle = cycle + units * random.normal(0, JITTER, cycle.shape)
-    return cycle
+    return cycle if space.is_cyclic else np.roll(cycle, -turn, axis=0)
+
+
+def with_other_choices(space: Space, cycle: Cycle) -> list[Cycle]:
+    """Every cycle that differs from this one by one choice in one step."""
+    others = []
+    for step, column in itertools.product(range(len(cycle)), np.flatnonzero(space.discrete)):
+        for value in np.setdiff1d(space.choices_of(column), cycle[step, column]):
+            others.append(cycle.copy())
+            others[-1][step, column] = value
+    return others
 
 
 def _with_pulse(random: Generator, space: Space, cycle: Cycle) -> Cycle:
     """A step that does little goes, and a short one appears, mostly at a large jump."""
     cycle = _merged(
-        cycle, _pick(random, 1 / (_differences(space, cycle) + 1e-9 * cycle[:, -1].sum() + 1e-300))
+        space, cycle, _pick(random, 1 / (_differences(space, cycle) + 1e-9 * cycle[:, -1].sum() + 1e-300))
     )
     pulse = space.random_steps(random)
     pulse[-1] = space.shortest + (pulse[-1] - space.shortest) * random.random() / 4
-    return np.insert(cycle, _pick(random, _differences(space, cycle)) + 1, pulse, axis=0)
+    return np.insert(
+        cycle, _pick(random, np.nan_to_num(_differences(space, cycle), posinf=0)) + 1, pulse, axis=0
+    )
 
 
 def _crossed(random: Generator, space: Space, cycle: Cycle, other: Cycle) -> Cycle:
@@ -96,14 +115,17 @@ def _distances(space: Space, one: Cycle, other: Cycle) -> Float[np.ndarray, " st
 def _differences(space: Space, cycle: Cycle) -> Float[np.ndarray, " steps"]:
     """How much it would change the cycle to merge each step with the next."""
     following = np.roll(cycle, -1, axis=0)
-    return _distances(space, cycle, following) * np.minimum(cycle, following)[:, -1]
+    differences = _distances(space, cycle, following) * np.minimum(cycle, following)[:, -1]
+    return differences if space.is_cyclic else np.append(differences[:-1], np.inf)
 
 
-def _merged(cycle: Cycle, at: int) -> Cycle:
+def _merged(space: Space, cycle: Cycle, at: int) -> Cycle:
     cycle = np.roll(cycle, -at, axis=0)
     total = cycle[:2, -1].sum()
     controls = np.average(cycle[:2, :-1], axis=0, weights=cycle[:2, -1] if total else None)
-    return np.vstack([np.append(controls, total), cycle[2:]])
+    longer = cycle[cycle[:2, -1].argmax()]
+    cycle = np.vstack([np.where(space.discrete, longer, np.append(controls, total)), cycle[2:]])
+    return cycle if space.is_cyclic else np.roll(cycle, at, axis=0)
 
 
 def _split(cycle: Cycle, at: int, part: float) -> Cycle:

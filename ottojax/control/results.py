@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from ottojax.control.frozen import (
     StrokeFunction,
     pickled,
 )
+from ottojax.control.model import Question, Result, State
 from ottojax.control.profile import Profile, profile
 
 
@@ -29,7 +31,8 @@ class BestCycle:
         value: The objective, from `flows`.
         controls: For each control, its value in each step.
         durations: Of each step.
-        flows: `machines.limit_cycle` of this cycle, solved afresh at its default tolerance.
+        flows: `machines.limit_cycle` of this cycle, solved afresh at its default tolerance. After a search
+            from a `state`, it is the `Evolution` of `machines.one_pass`.
         converged: Whether this is a local maximum within all limits. A better cycle may exist elsewhere.
         feasible: Whether every constraint and equality holds. If none was found, this is the nearest.
         values: The best value that each start led to, highest first. Many near the top are a good sign. Only
@@ -37,18 +40,20 @@ class BestCycle:
             empty on a front.
         status: Why it has not converged: "infeasible", "plateau", "not a maximum", or the status of `flows`.
         equation: That of the search. Give it with `strokes` to solve the cycle again.
+        state: From which the steps are passed once. None for a cycle.
     """
 
     value: float
     controls: dict[str, Float[np.ndarray, " steps"]]
     durations: Float[np.ndarray, " steps"]
-    flows: machines.Flows = dataclasses.field(repr=False)
+    flows: Result = dataclasses.field(repr=False)
     converged: bool
     feasible: bool
     values: Float[np.ndarray, " starts"] = dataclasses.field(repr=False)
     _stroke: StrokeFunction | None = dataclasses.field(repr=False)
     status: machines.Status = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
     equation: str = dataclasses.field(default="secular", kw_only=True, repr=False)
+    state: State | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         given = None if self.status is None else machines.Status(self.status)
@@ -58,7 +63,7 @@ class BestCycle:
             status = machines.Status("converged")
         elif not self.feasible:
             status = machines.Status("infeasible")
-        elif isinstance(self.flows, machines.Flows) and not self.flows.converged:
+        elif isinstance(self.flows, Result) and not self.flows.converged:
             status = self.flows.status
         else:
             status = machines.Status("not converged")
@@ -77,7 +82,8 @@ class BestCycle:
     def profile(self) -> Profile:
         """The contacts and populations over one period, which `oj.plot` draws."""
         with jax.enable_x64(True):
-            return profile(self.strokes, self.flows.state, self.equation)
+            start = self.flows.state if isinstance(self.flows, machines.Flows) else self.state
+            return profile(self.strokes, start, self.equation)
 
     def _restored(self, saved: SavedStroke) -> FrozenStroke:
         """A pickle's stroke function. If its operations have changed, it must give the same flows."""
@@ -86,8 +92,8 @@ class BestCycle:
         stroke = saved.as_it_is()
         with jax.enable_x64(True):
             steps = machines.Steps(stroke, self.durations, **self.controls)
-            noise = self.flows.variances is not None
-            flows = machines.limit_cycle(steps, noise, equation=self.equation, varying_temperatures=True)
+            noise = isinstance(self.flows, machines.Flows) and self.flows.variances is not None
+            flows = Question(self.state, noise, self.equation)(steps)
         if not _agree(flows, self.flows):
             raise ChangedError
         return stroke
@@ -135,17 +141,27 @@ class Front(NamedTuple):
         return machines.Status(codes)
 
 
-def _agree(one: machines.Flows, other: machines.Flows) -> bool:
+def _agree(one: Result, other: Result) -> bool:
     """Within ten times the largest default tolerance of a limit cycle, or the error that they state."""
+
+    def same_state(first: State, second: State) -> bool:
+        pairs = itertools.zip_longest(jax.tree.leaves(first), jax.tree.leaves(second))
+        return all(np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-7, atol=1e-7) for a, b in pairs)
 
     def close(first: dict[str, jax.Array], second: dict[str, jax.Array], error: float) -> bool:
         values = np.array([[first[name], second[name]] for name in first], float).reshape(-1, 2)
         return bool((abs(np.diff(values)) <= 1e-7 * abs(values).max(initial=0) + error).all())
 
+    if isinstance(one, machines.Evolution) or isinstance(other, machines.Evolution):
+        assert isinstance(one, machines.Evolution) and isinstance(other, machines.Evolution)  # noqa: PT018
+        return (
+            set(one.heat) == set(other.heat)
+            and same_state(one.states, other.states)
+            and close(one.heat, other.heat, 0.0)
+        )
     return (
         set(one.currents) == set(other.currents)
-        and np.shape(one.state) == np.shape(other.state)
-        and np.allclose(one.state, other.state, rtol=0, atol=1e-7)
+        and same_state(one.state, other.state)
         and close(one.currents, other.currents, float(one.error) + float(other.error))
         and close(one.variances or {}, other.variances or {}, 0.0)
     )

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from ottojax.control.ascent import Ascent, Starts
 from ottojax.control.goal import Goal, Outputs
-from ottojax.control.space import Cycle
+from ottojax.control.space import Cycle, is_discrete
 
 GAIN = 1e-9  # a change of less than this part of the objective's size counts for nothing
 NEAR = 0.1  # a cycle's neighbours differ from it by up to this part of each value's distance from the anchor
@@ -42,7 +42,7 @@ def variation(ascent: Ascent, starts: Starts, outputs: Outputs, samples: int, to
     rows, low, high = starts.rows[:, None], starts.low[:, None, None], starts.high[:, None, None]
     shifts = np.random.default_rng(0).uniform(-1, 1, (samples, *starts.rows.shape[1:]))
     moves = NEAR * shifts * (rows - np.clip(0, low, high)), SOME_ROUNDINGS * shifts * rows
-    move = np.concatenate(moves, axis=1)
+    move = np.concatenate(moves, axis=1) * ~is_discrete(starts.choices, np)[:, None, None]
     outside = (rows + move < low) | (rows + move > high)
     probes = np.clip(rows + np.where(outside, -move, move), low, high)
     found = ascent.evaluate(starts.moved_to(probes.reshape(-1, *shifts.shape[1:])), tolerance).outputs
@@ -92,7 +92,7 @@ class Responses(NamedTuple):
 def responses(ascent: Ascent, start: Starts, outputs: Outputs, goal: Goal, tolerance: float) -> Responses:
     """Of one start. Each value goes to each of its bounds, then a tenth as far, and so on."""
     (rows,), (low,), (high,) = start.rows, start.low, start.high
-    room = np.stack([low - rows, high - rows]).ravel()
+    room = (np.stack([low - rows, high - rows]) * ~is_discrete(start.choices[0], np)).ravel()
     used = np.isin(np.arange(len(rows)), start.copies)
     going = (room != 0) & np.tile(used.repeat(rows.shape[1]), 2)
     directions = np.tile(np.eye(rows.size), (2, 1)).reshape(-1, *rows.shape)

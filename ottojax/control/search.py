@@ -106,7 +106,7 @@ class Search:
             goal = goal_in(window)
         self._reaches.append(window.reach)
         self.goals = self.goals or [goal]
-        self._ascend([cycle], goal, window.reach, self._new_origins(1), GENTLE_RATES)
+        self._ascend([cycle], goal, window.reach, self._new_origins(1), GENTLE_RATES, may_relax=False)
 
     def improve(self, rounds: int) -> None:
         """Change the best cycles and ascend again, until that gains nothing."""
@@ -118,6 +118,23 @@ class Search:
             if (recent_gain > SAME / 10 * abs(records[-1])).any():
                 self._round(done / rounds)
             self._advance()
+        if rounds and self._space.discrete.any():
+            self._try_single_steps()
+
+    def _try_single_steps(self) -> None:
+        """Give one step of a best cycle another choice and ascend, for every step, until none gains."""
+        for goal in self.goals:
+            record = -np.inf
+            for _ in range(self._space.steps):
+                scores = goal.score(self.candidates.outputs)
+                if not scores.max() > record + SAME / 10 * abs(scores.max()):
+                    break
+                record, best = scores.max(), scores.argmax()
+                others = proposals.with_other_choices(self._space, self.candidates.cycles[best])
+                tried = [others[i] for i in self._random.permutation(len(others))[:WAVE]]
+                if tried:
+                    origins = self.candidates.origins[[best] * len(tried)]
+                    self._ascend(tried, goal, self._reaches[0], origins, LEARNING_RATES, may_relax=False)
 
     def _wave(self, count: int, goal: Goal, reach: Columns) -> Sketches:
         reach = magnitudes.some_wider(self._random, np.tile(reach, (count, 1)))
@@ -172,12 +189,19 @@ class Search:
         self._ascend(children, goals, reach, origins[parents], LEARNING_RATES)
 
     def _ascend(
-        self, cycles: list[Cycle], goal: Goal, reach: Columns, origins: Positions, rates: tuple[float, float]
+        self,
+        cycles: list[Cycle],
+        goal: Goal,
+        reach: Columns,
+        origins: Positions,
+        rates: tuple[float, float],
+        may_relax: bool = True,
     ) -> None:
         """Ascend from cycles of the user's number of steps, and keep the best."""
         allowed = np.array([self._space.nearest(cycle) for cycle in cycles])
         learning_rates = np.exp(self._random.uniform(np.log(rates[0]), np.log(rates[1]), len(cycles)))
         starts = Starts.at(allowed, self._space._replace(reach=reach), goal, learning_rates)
+        starts = starts.some_relaxed(self._random) if may_relax else starts
         reached = self._ascent.run(starts, ITERATIONS, TOLERANCE)
 
         within = (self.goals[0].violations(reached.outputs) <= SAME).all(axis=1)

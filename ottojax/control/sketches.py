@@ -64,6 +64,7 @@ class Sketcher:
         rows = self.random.integers(min(2, most), most + 1, count)
         # From once to as often as the steps allow, and mostly once.
         repeats = np.floor((space.steps // rows + 1) ** (self.random.random(count) ** 2)).astype(int)
+        repeats = repeats if space.is_cyclic else np.ones_like(repeats)
 
         # A row stands for several of the user's steps, and may be as short as a thirtieth of the longest.
         stretch = np.append(np.ones(len(space.slew)), space.steps / most)
@@ -76,7 +77,9 @@ class Sketcher:
             copies=np.arange(slots) * rows[:, None] // slots,
             period=np.array([space.shortest, space.longest]) * space.steps / repeats[:, None],
         )
-        return Sketches(starts, repeats, cycles, np.full(starts.goal.level.shape, np.nan))
+        return Sketches(
+            starts.some_relaxed(self.random), repeats, cycles, np.full(starts.goal.level.shape, np.nan)
+        )
 
     def ascend(self, sketches: Sketches, iterations: int) -> Sketches:
         """The best that each reaches. One iteration only evaluates them."""

@@ -16,6 +16,7 @@ from numpy.random import Generator
 Cycle = Float[np.ndarray, "steps columns"]
 Cycles = Float[np.ndarray, "cycles steps columns"]
 Columns = Float[np.ndarray, "*cycles columns"]
+Choices = Float[np.ndarray, "*cycles columns choices"]
 # Formulas that run both on the host and in a compiled program take NumPy or `jax.numpy` as `xp`.
 AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
@@ -36,6 +37,9 @@ class Space(NamedTuple):
         slew: The fastest change of each control, or infinity.
         steps: How many a cycle has.
         reach: Of the window in each column. Where it is infinite, the window is the whole range.
+        choices: For each column, the only values that it may take, and then infinities. All infinite if it
+            varies continuously.
+        is_cyclic: Whether the first step follows the last. If not, the steps are passed once.
     """
 
     low: Columns
@@ -43,6 +47,13 @@ class Space(NamedTuple):
     slew: Float[np.ndarray, " controls"]
     steps: int
     reach: Columns
+    choices: Choices
+    is_cyclic: bool
+
+    @property
+    def discrete(self) -> Bool[np.ndarray, " columns"]:
+        """Which columns have choices."""
+        return is_discrete(self.choices, np)
 
     @property
     def shortest(self) -> float:
@@ -62,7 +73,7 @@ class Space(NamedTuple):
     @property
     def wide(self) -> Bool[np.ndarray, " columns"]:
         """Which columns leave the order of magnitude open: they span a factor of ten, or include zero."""
-        return self.high - self.low > 9 * abs(self.anchor)
+        return (self.high - self.low > 9 * abs(self.anchor)) & ~self.discrete
 
     @property
     def window(self) -> tuple[Columns, Columns]:
@@ -77,7 +88,7 @@ class Space(NamedTuple):
     @property
     def slew_constraints(self) -> int:
         """How many values `slew_margins` has."""
-        return 4 * self.steps * len(self.slew_limited)
+        return 4 * (self.steps - (not self.is_cyclic)) * len(self.slew_limited)
 
     def random_steps(self, random: Generator, *shape: int) -> Float[np.ndarray, "*shape columns"]:
         """In the window. Half the controls are at its edge, since the best cycles are mostly bang-bang."""
@@ -86,17 +97,42 @@ class Space(NamedTuple):
         part = np.clip(2 * uniform - 0.5, 0, 1)
         span = np.maximum(_duration_span(low, high, np), 1e-3)  # not 0/0 for a fixed duration
         part[..., -1:] = np.expm1(span * uniform[..., -1:]) / np.expm1(span)
-        return np.clip((1 - part) * low + part * high, low, high)
+        steps = np.clip((1 - part) * low + part * high, low, high)
+        for column in np.flatnonzero(self.discrete):
+            steps[..., column] = random.choice(self.choices_of(column), shape)
+        return steps
+
+    def choices_of(self, column: int) -> Float[np.ndarray, " choices"]:
+        """Those of one column."""
+        return self.choices[column][np.isfinite(self.choices[column])]
+
+    def margins(self, cycle: Cycle) -> Float[np.ndarray, " limits"]:
+        """See `slew_margins`."""
+        return slew_margins(cycle, self.slew, self.slew_limited, self.is_cyclic, np)
 
     def nearest(self, cycle: Cycle) -> Cycle:
-        """A cycle within the bounds and the slew limits. One that is within them already stays as it is."""
-        cycle = np.clip(cycle, self.low, self.high)
-        if (slew_margins(cycle, self.slew, self.slew_limited, np) >= 0).all():
+        """A cycle within the bounds, choices and slew limits. One that is so already stays as it is."""
+        cycle = to_choices(np.clip(cycle, self.low, self.high), self.choices, np)
+        if (self.margins(cycle) >= 0).all():
             return cycle
         shorter = np.minimum(cycle[:, -1], np.roll(cycle[:, -1], -1))
+        shorter[-1] = shorter[-1] if self.is_cyclic else np.inf
         for column in self.slew_limited:
             cycle[:, column] = _with_jumps_within(cycle[:, column], shorter * self.slew[column])
         return np.clip(cycle, self.low, self.high)
+
+
+def is_discrete(choices: AnyArray, xp: ModuleType) -> AnyArray:
+    """Which columns have choices."""
+    return xp.isfinite(choices).any(axis=-1)
+
+
+def to_choices(cycle: AnyArray, choices: AnyArray, xp: ModuleType) -> AnyArray:
+    """With each value that has choices at the nearest of them."""
+    if not choices.size:
+        return cycle
+    nearest = abs(cycle[..., None] - choices[None]).argmin(axis=-1)
+    return xp.where(is_discrete(choices, xp)[None], choices[np.arange(len(choices))[None], nearest], cycle)
 
 
 def step_units(cycle: AnyArray, low: AnyArray, high: AnyArray, reach: AnyArray, xp: ModuleType) -> AnyArray:
@@ -113,12 +149,15 @@ def step_units(cycle: AnyArray, low: AnyArray, high: AnyArray, reach: AnyArray, 
     return xp.minimum(whole, inside + GROWTH * beyond)
 
 
-def slew_margins(cycle: AnyArray, slew: AnyArray, columns: tuple[int, ...], xp: ModuleType) -> AnyArray:
+def slew_margins(
+    cycle: AnyArray, slew: AnyArray, columns: tuple[int, ...], is_cyclic: bool, xp: ModuleType
+) -> AnyArray:
     """How far each slew limit is from being passed: up and down, for the steps on both sides of a jump."""
     limited, following = np.array(columns, int), xp.roll(cycle, -1, axis=0)
     jumps = (following - cycle)[:, limited]
     allowed = [steps[:, -1:] * slew[None, limited] for steps in (cycle, following)]
-    return xp.stack([most + sign * jumps for most in allowed for sign in (1, -1)]).ravel()
+    margins = xp.stack([most + sign * jumps for most in allowed for sign in (1, -1)])
+    return (margins if is_cyclic else margins[:, :-1]).ravel()
 
 
 def _duration_span(low: AnyArray, high: AnyArray, xp: ModuleType) -> AnyArray:

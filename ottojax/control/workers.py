@@ -28,7 +28,7 @@ def workers() -> Iterator[Executor]:
             pool.shutdown(cancel_futures=True)
 
 
-def batch_size(levels: int, steps: int, propagators: int) -> int:
+def batch_size(levels: float, steps: int, propagators: int) -> int:
     """A power of two, for cycles whose steps each have so many propagators of levels⁴ numbers."""
     device = jax.default_device.value  # a device, a platform's name or None
     platform = getattr(device, "platform", device) or jax.default_backend()

@@ -2,9 +2,11 @@
 
 Describe it with `Bath`, `Lead`, `Jumps`, `Stroke` and `Channel`, and solve it with `steady_state`,
 `limit_cycle` or `evolve`. These work under `jit`, `vmap`, `grad` and `hessian`. Units have ħ = k_B = 1.
+Operators are matrices, or for oscillators forms of `quadratures`.
 For strong coupling, `reaction_coordinates` turns each `PeakedBath` into a mode of the machine.
 """
 
+from ottojax.arguments.forms import Form
 from ottojax.machines.baths.heat import Bath
 from ottojax.machines.baths.jumps import Jumps
 from ottojax.machines.baths.lead import Lead
@@ -22,9 +24,10 @@ from ottojax.machines.operators import (
     on_each,
     tensor,
 )
+from ottojax.machines.oscillators.state import GaussianState, quadratures
 from ottojax.machines.reaction import Enlarged, PeakedBath, reaction_coordinates
 from ottojax.machines.solve.cycle import limit_cycle
-from ottojax.machines.solve.evolution import evolve
+from ottojax.machines.solve.evolution import evolve, one_pass
 from ottojax.machines.solve.steady import steady_state
 from ottojax.machines.spectra import bosonic, ohmic, resonator
 from ottojax.machines.trajectories import Evolution
@@ -42,6 +45,8 @@ __all__ = [
     "Evolution",
     "FastDriveWarning",
     "Flows",
+    "Form",
+    "GaussianState",
     "Jumps",
     "Lead",
     "Observables",
@@ -60,6 +65,8 @@ __all__ = [
     "observe",
     "ohmic",
     "on_each",
+    "one_pass",
+    "quadratures",
     "reaction_coordinates",
     "resonator",
     "steady_state",

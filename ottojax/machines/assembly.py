@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from ottojax.arguments.checks import Domain, common_dtype, is_traced
+from ottojax.arguments.forms import MIXED, Form, forms_in
 from ottojax.arguments.functions import evaluate
-from ottojax.arguments.operators import Dims, TensorStructure, require_square
+from ottojax.arguments.operators import Dims, TensorStructure, hermitian, require_square
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula, trace
 from ottojax.machines.baths.base import AbstractBath
@@ -54,7 +55,8 @@ def assemble(strokes: Strokes, equation: str = "secular") -> Machine:
         groups, order = jax.tree.map(lambda x: x[order], groups), np.arange(len(order))
 
     names, dtype, counting = tuple(reader.names), common_dtype(reader.types), tuple(sorted(reader.counting))
-    return Machine(tuple(groups), order, len(names), counting, reader.levels, dtype, names, reader.structure)
+    kind = reader.levels, dtype, reader.modes, reader.is_displaced
+    return Machine(tuple(groups), order, len(names), counting, *kind, names, reader.structure)
 
 
 def require_period(machine: Machine, domain: Domain) -> None:
@@ -100,11 +102,14 @@ class _Reader:
         self.names: dict[str, int] = {}
         self.counting: set[int] = set()
         self.levels = 0
+        self.modes = 0
+        self.is_displaced = False
         self.types: list[jax.ShapeDtypeStruct] = []
         self.structure = TensorStructure()
         self._equation = equation
         self._place = ""
-        self._formulas: dict[int, tuple[object, Formula, Dims]] = {}
+        self._formulas: dict[tuple[int, bool], tuple[object, Formula, _Kind]] = {}
+        self._first_operator = ""
 
     def read(self, item: Step | Steps, place: str) -> list[Stage]:
         """One stage, or for `Steps` one stack for each stroke and channel of a step."""
@@ -129,7 +134,9 @@ class _Reader:
 
     def _channel(self, channel: Channel) -> Stage:
         fields: dict[str, object] = {"name": "", "counts": None, "beta": None, "hamiltonian": None}
-        fields["operators"] = self._operator(channel.called("the Kraus operators"), channel, "kraus", _any)
+        fields["operators"] = self._operator(
+            channel.called("the Kraus operators"), channel, "kraus", _any, False
+        )
         if channel.hamiltonian is not None:
             fields["hamiltonian"] = self._operator(channel.called("the hamiltonian"), channel, "hamiltonian")
         if channel.beta is not None:
@@ -147,7 +154,8 @@ class _Reader:
                 bath.require_shape(field, shape)
 
             if field in bath.operator_fields():
-                fields[field] = self._operator(bath.called(field), bath, field, check)
+                is_hermitian = bath.operator_fields()[field] is hermitian
+                fields[field] = self._operator(bath.called(field), bath, field, check, is_hermitian)
             elif field != "name" and getattr(bath, field) is not None:
                 fields[field] = self._number(bath.called(field), getattr(bath, field), check)
         account = self._account(bath.name)
@@ -159,7 +167,11 @@ class _Reader:
         return self.names.setdefault(name, len(self.names))
 
     def _number(self, name: str, given: Rate, check: ShapeCheck | None = None) -> Array | Formula:
-        value, like = self._traced(name, given, sets_precision=not getattr(given, "shape", ()))  # not counts
+        value, like, kind = self._traced(
+            name, given, sets_precision=not getattr(given, "shape", ())
+        )  # not counts
+        if kind.modes:
+            raise ValueError(f"{name} must be one real number, not a form of quadratures")
         if (like.shape and check is None) or np.issubdtype(like.dtype, np.complexfloating):
             raise ValueError(f"{name} must be one real number, not {like.dtype} of shape {like.shape}")
         if check is not None:
@@ -167,12 +179,17 @@ class _Reader:
         return value
 
     def _operator(
-        self, name: str, owner: Described, field: str, check: ShapeCheck | None = None
+        self,
+        name: str,
+        owner: Described,
+        field: str,
+        check: ShapeCheck | None = None,
+        is_hermitian: bool = True,
     ) -> Array | Formula:
         given = getattr(owner, field)
-        value, like = self._traced(name, given)
-        dims = self._formulas[id(given)][2] if callable(given) else owner.stated_dims(field)
-        self.structure.require(name + self._place, dims)
+        value, like, kind = self._traced(name, given, is_hermitian=is_hermitian)
+        self.structure.require(name + self._place, kind.dims if callable(given) else owner.stated_dims(field))
+        self._require_like_others(name + self._place, kind, is_hamiltonian=field == "hamiltonian")
         if check is None:
             require_square(name, like.shape)
         else:
@@ -182,36 +199,79 @@ class _Reader:
             raise ValueError(f"{name} has shape {like.shape[-2:]}, but the machine has {self.levels} levels")
         return value
 
+    def _require_like_others(self, name: str, kind: "_Kind", is_hamiltonian: bool) -> None:
+        """All operators are matrices, or all are forms of the same oscillators, with linear couplings."""
+        if not self._first_operator:
+            self._first_operator, self.modes = name, kind.modes
+        if kind.modes != self.modes:
+            own, other = (f"a form of {n} modes" if n else "a matrix" for n in (kind.modes, self.modes))
+            advice = "take all from one call of quadratures" if kind.modes and self.modes else MIXED
+            raise ValueError(f"{name} is {own}, but {self._first_operator} is {other}: {advice}")
+        if not is_hamiltonian and 2 in kind.degrees:
+            raise ValueError(
+                f"{name} has a quadratic term, but must be linear in q and p. For dephasing or two-photon "
+                "processes use matrices, from machines.lowering"
+            )
+        self.is_displaced |= (1 if is_hamiltonian else 0) in kind.degrees
+
     def _traced(
-        self, name: str, given: Rate | Operator, sets_precision: bool = True
-    ) -> tuple[Array | Formula, jax.ShapeDtypeStruct]:
-        """The value, or a function as a formula. And the shape and type that it stands for."""
-        value: Array | Formula = given  # type: ignore[assignment]
-        like: object = given
+        self, name: str, given: Rate | Operator, sets_precision: bool = True, is_hermitian: bool = False
+    ) -> tuple[Array | Formula, jax.ShapeDtypeStruct, "_Kind"]:
+        """The value, or a function as a formula. And the shape, type and kind that it stands for."""
+        value: Array | Formula
+        like: object
         if callable(given):
-            if id(given) not in self._formulas:
-                self._formulas[id(given)] = given, *_trace(name, given)  # kept alive, or its id could return
-            value = self._formulas[id(given)][1]
+            if (key := (id(given), is_hermitian)) not in self._formulas:
+                # It is kept alive, or its id could return.
+                self._formulas[key] = given, *_trace(name, given, is_hermitian)
+            _, value, kind = self._formulas[key]
             (like,) = value.types
+        else:
+            value, kind = _as_array(name, given, is_hermitian)
+            like = value
+            sets_precision &= not (kind.modes and isinstance(value, np.ndarray))  # as Python's numbers do not
         dtype = getattr(like, "dtype", None)  # a Python number has no precision
         if sets_precision and dtype is not None and jnp.issubdtype(dtype, jnp.inexact):
             weak = getattr(like, "weak_type", False)
             self.types.append(jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype, weak_type=weak))
-        return value, jax.ShapeDtypeStruct(getattr(like, "shape", ()), dtype or np.result_type(type(like)))
+        shape = getattr(like, "shape", ())
+        return value, jax.ShapeDtypeStruct(shape, dtype or np.result_type(type(like))), kind
 
 
 def _any(shape: tuple[int, ...]) -> None:
     """For what has been checked as it was given."""
 
 
-def _trace(name: str, function: Callable[[Array], object]) -> tuple[Formula, Dims]:
-    """The function as a formula, and the tensor structure of what it returns."""
-    stated: list[Dims] = []
+class _Kind(NamedTuple):
+    """What an array does not show: the tensor structure of a matrix, or the modes and degrees of a form."""
+
+    dims: Dims = ()
+    modes: int = 0
+    degrees: frozenset[int] = frozenset()
+
+
+def _as_array(name: str, value: object, is_hermitian: bool) -> tuple[Array, _Kind]:
+    """A form as its matrix on z, or several as a stack. Anything else stays as it is."""
+    if not (forms := forms_in(value)):
+        return cast(Array, value), _Kind()
+    if len({form.modes for form in forms}) > 1:
+        raise ValueError(f"{name} differ in their number of modes: take all from one call of quadratures")
+    matrices = [form.matrix() for form in forms]
+    if is_hermitian:  # the matrix is then Hermitian if the operator is
+        matrices = [(matrix + matrix.T) / 2 for matrix in matrices]
+    kind = _Kind((), forms[0].modes, frozenset().union(*(form.degrees for form in forms)))
+    return cast(Array, matrices[0] if isinstance(value, Form) else stacks.stack(matrices)), kind
+
+
+def _trace(name: str, function: Callable[[Array], object], is_hermitian: bool) -> tuple[Formula, _Kind]:
+    """The function as a formula, and the kind of what it returns."""
+    stated: list[_Kind] = []
 
     def numbers(x: Array) -> Array:
         value, dims = evaluate(name, function, x)
-        stated.append(dims)
-        return value
+        array, kind = _as_array(name, value, is_hermitian)
+        stated.append(kind._replace(dims=dims))
+        return jnp.asarray(array)
 
     # A Python number, so that the function's own numbers set its precision.
     return trace(numbers, 1.0), stated[0]

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, is_traced
+from ottojax.arguments.forms import forms_in
 from ottojax.arguments.functions import written_for_jax
 from ottojax.arguments.operators import OperatorLike, hermitian, is_function, members
 from ottojax.machines.baths.base import AbstractBath
@@ -29,8 +30,8 @@ class Stroke(Described):
 
     Attributes:
         duration: From 0 to `math.inf`, for a machine that runs continuously.
-        hamiltonian: A Hermitian matrix, as an array or a QuTiP object. Or a function of the time since the
-            stroke began, written with `jax.numpy`.
+        hamiltonian: A Hermitian matrix, as an array or a QuTiP object, or a form of `quadratures`. Or a
+            function of the time since the stroke began, written with `jax.numpy`.
         baths: The baths in contact.
 
     Examples:
@@ -87,6 +88,8 @@ class Channel(Described):
         if self.hamiltonian is not None:
             checks["hamiltonian"] = self.called("the hamiltonian"), hermitian
         for field, (name, _) in checks.items():
+            if forms_in(getattr(self, field)):
+                raise ValueError(f"{name} must be matrices. Write a gate on oscillators as a short Stroke")
             if any(is_function(name, item) for item in members(getattr(self, field))):
                 raise ValueError(f"{name} cannot depend on time, since a channel takes none")
         self._read_operators(_dims, checks)

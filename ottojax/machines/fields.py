@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Num
 
-from ottojax.arguments.checks import Domain, as_real
-from ottojax.arguments.operators import Dims, Matrix, is_function, members, several, shared_dims
+from ottojax.arguments.checks import Domain, as_real, is_traced
+from ottojax.arguments.forms import Form, forms_in, require_real
+from ottojax.arguments.operators import Dims, Matrix, hermitian, is_function, members, several, shared_dims
 from ottojax.machines.shapes import Number
 
 Check = Callable[[str, object], Matrix]  # takes a name for messages, and what the user gave
@@ -55,6 +56,10 @@ class Described:
             given = getattr(self, field)
             if not isinstance(given, list | tuple) and is_function(name, given):
                 continue
+            if forms := forms_in(given):
+                _require_sound(name, forms, check)
+                vars(self)[field] = given if isinstance(given, Form) else tuple(forms)
+                continue
             matrix = vars(self)[field] = check(name, given)
             # `dataclasses.replace` hands back the arrays that it does not change, and these keep their dims.
             kept = next((dims for _, array, dims in earlier if array is given), ())
@@ -77,6 +82,15 @@ class Described:
         vars(self).update(fixed, **dict(zip(others, leaves, strict=True)))
         vars(self)["_dims"] = tuple((field, getattr(self, field), sizes) for field, sizes in dims)
         return self
+
+
+def _require_sound(name: str, forms: list[Form], check: Check) -> None:
+    """What a form must be in its place is checked when the machine is assembled."""
+    for form in forms:
+        if not is_traced(form) and np.isinf(form.coefficients).any():
+            raise ValueError(f"{name} has an infinite coefficient")
+        if check is hermitian:
+            require_real(name, form)
 
 
 def _is_structure(value: object) -> bool:
@@ -110,9 +124,10 @@ class _Stacked:
     items: list
     varies: list[bool]
 
-    def __call__(self, time: jax.Array) -> Matrix:
+    def __call__(self, time: jax.Array) -> Matrix | tuple[Form, ...]:
         now = [item(time) if varies else item for item, varies in zip(self.items, self.varies, strict=True)]
-        return several(self.name, [matrix for item in now for matrix in members(item)])
+        every = [operator for item in now for operator in members(item)]
+        return tuple(forms_in(every)) or several(self.name, every)
 
 
 def real(name: str, value: object) -> float | Num[ArrayLike, "..."]:

@@ -12,6 +12,7 @@ from ottojax.arguments.checks import choose, is_traced
 from ottojax.compiler import lapack
 from ottojax.compiler.tuples import WithExtras
 from ottojax.machines import display
+from ottojax.machines.oscillators.state import GaussianState, lowest_occupation
 from ottojax.machines.validity import LARGEST_RATIO
 from ottojax.status import Status
 
@@ -40,8 +41,10 @@ BY_HAND = {
 }
 
 
-def lowest_population(states: Complex[Array, "*grid levels levels"]) -> Values:
-    """The smallest eigenvalue of each density matrix."""
+def lowest_population(states: Complex[Array, "*grid levels levels"] | GaussianState) -> Values:
+    """The smallest eigenvalue of each density matrix, or the fewest quanta in any mode of oscillators."""
+    if isinstance(states, GaussianState):
+        return lowest_occupation(states.covariance)
     if is_traced(states):
         return lapack.eigh(states)[0][..., 0]
     # NumPy spares the wait for a compiled program.
@@ -51,7 +54,7 @@ def lowest_population(states: Complex[Array, "*grid levels levels"]) -> Values:
 
 
 class _Fields(NamedTuple):
-    state: Complex[Array, "*grid levels levels"]
+    state: Complex[Array, "*grid levels levels"] | GaussianState
     currents: dict[str, Values]
     power: Values
     entropy_rate: Values
@@ -66,7 +69,7 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
     """A machine in its steady state or limit cycle. Currents are means over a cycle.
 
     Attributes:
-        state: The density matrix, at the start of the first stroke.
+        state: The density matrix, at the start of the first stroke. For oscillators, a `GaussianState`.
         currents: For each bath's name, the heat that leaves it in unit time: the energy, less μ for each
             particle.
         power: Delivered by the machine, electrical power included: the sum of the currents.
@@ -96,7 +99,10 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
 
     @property
     def lowest_population(self) -> Values:
-        """The smallest eigenvalue of `state`. The Redfield equation can make it negative."""
+        """The smallest eigenvalue of `state`. The Redfield equation can make it negative.
+
+        For oscillators it is the smallest symplectic eigenvalue less 1/2, which is negative in the same cases.
+        """
         return lowest_population(self.state)
 
     @property

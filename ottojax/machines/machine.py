@@ -55,14 +55,15 @@ class Dressing(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["duration", "hamiltonian", "contacts", "dressing"],
+    data_fields=["duration", "hamiltonian", "contacts", "dressing", "units"],
     meta_fields=["equation", "is_channel"],
 )
 @dataclasses.dataclass(frozen=True)
 class Stage:
     """A stroke, with a `Formula` for each function. In a stack, each array has one more axis in front.
 
-    A channel has no duration and no Hamiltonian, and its Kraus operators are its one contact.
+    A channel has no duration and no Hamiltonian, and its Kraus operators are its one contact. Oscillators,
+    and only they, are given `units` when they are solved: a typical size of 1, of each q and of each p.
     """
 
     duration: Scalar
@@ -71,6 +72,7 @@ class Stage:
     equation: AbstractEquation
     is_channel: bool = False
     dressing: Dressing | None = None
+    units: Float[Array, " size"] | None = None
 
     def operators(self) -> list[Operator]:
         """The Hamiltonian, and those of the baths."""
@@ -90,7 +92,7 @@ class Stage:
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["groups", "order"],
-    meta_fields=["accounts", "counting", "levels", "dtype"],
+    meta_fields=["accounts", "counting", "levels", "dtype", "modes", "is_displaced"],
     drop_fields=["names", "structure"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +106,8 @@ class Machine:
         counting: The positions of the names that count particles.
         levels: The size of the matrices.
         dtype: The real type to compute in.
+        modes: How many oscillators it is made of. Zero if its matrices are between levels.
+        is_displaced: Whether a force may move their means from zero.
         names: Of the baths.
         structure: The dims that its operators state, to check a state against.
     """
@@ -114,6 +118,8 @@ class Machine:
     counting: tuple[int, ...]
     levels: int
     dtype: np.dtype
+    modes: int = 0
+    is_displaced: bool = False
     names: tuple[str, ...] = ()
     structure: TensorStructure | None = None
 
@@ -135,7 +141,8 @@ class Machine:
     @property
     def is_small(self) -> bool:
         """Whether its propagators take milliseconds, even in code that is not optimised."""
-        return self.levels <= (4 if self.constant else 2) and len(self.order) <= 64
+        levels = 2 * self.modes or self.levels
+        return levels <= (4 if self.constant else 2) and len(self.order) <= 64
 
     @property
     def durations(self) -> Float[Array, " strokes"]:

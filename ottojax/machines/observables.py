@@ -1,5 +1,6 @@
 """What a machine looks like at one instant: its populations, and how strongly each bath acts."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -10,12 +11,18 @@ from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler import stacks
+from ottojax.compiler.products import apply, product
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.assembly import assemble
 from ottojax.machines.description import Stroke
 from ottojax.machines.fields import scalar
-from ottojax.machines.shapes import PerAccount
-from ottojax.machines.states import require_state
+from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators import terms as oscillators
+from ottojax.machines.oscillators.modes import normal_modes
+from ottojax.machines.oscillators.state import GaussianState
+from ottojax.machines.oscillators.units import with_units
+from ottojax.machines.shapes import PerAccount, Scalar
+from ottojax.machines.states import require_initial
 from ottojax.machines.terms import Dissipator, terms_at
 
 
@@ -29,6 +36,9 @@ class Observables(NamedTuple):
             qubit that is 1/T₁.
         eigenbasis: Whether the levels are the Hamiltonian's at this instant, in rising order, as they are if
             a bath is global. Otherwise they are those of the basis that it is written in.
+
+    For oscillators, the populations are the mean numbers of quanta in the normal modes of H, or NaN where it has
+    none. A contact is the rate at which that bath alone relaxes the energy, as a mean over the modes.
     """
 
     populations: Float[Array, " levels"]
@@ -54,8 +64,10 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
     if not isinstance(stroke, Stroke) or np.ndim(stroke.duration):
         raise ValueError("stroke must be one Stroke; take it from a cycle by its index, or use jax.vmap")
     machine = assemble(stroke)
-    density = require_state(state, machine.levels, machine.dtype)
+    density = require_initial(state, machine)
     now = NON_NEGATIVE.spoil(jnp.asarray(scalar("time", time, NON_NEGATIVE), machine.dtype))
+    if isinstance(density, GaussianState):
+        return _of_oscillators(machine, density, now)
     terms = terms_at(stacks.first(machine.counted().groups[0]), now)
 
     def contacts_of(baths: Dissipator) -> PerAccount:
@@ -72,3 +84,22 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
         density = terms.shared.seen.within(jnp.asarray(density))
     named = dict(zip(machine.names, contacts, strict=True))
     return Observables(jnp.diagonal(density).real, named, terms.shared is not None)
+
+
+def _of_oscillators(machine: Machine, state: GaussianState, time: Scalar) -> Observables:
+    stage = stacks.first(with_units(machine).counted().groups[0])
+    raising = normal_modes(oscillators.quadratic_at(stage.hamiltonian, time), is_secular=True).raising
+    # ⟨b†b⟩ is |⟨b⟩|² and the symmetrised variance of b, less 1/2.
+    linear = raising[:, 1:]
+    quanta = abs(raising[:, 0] + apply(linear, jnp.asarray(state.means))) ** 2 - 0.5
+    quanta += (product(linear, jnp.asarray(state.covariance)) * linear.conj()).real.sum(axis=1)
+
+    contacts = jnp.zeros(machine.accounts, machine.dtype)
+    for contact in stage.contacts:  # the trace of the drift is the sum of the modes' rates
+        alone = dataclasses.replace(stage, contacts=(contact,))
+        drift = oscillators.terms_at(
+            alone, time, machine.accounts + len(machine.counting), False
+        ).motion.drift
+        contacts = contacts.at[contact.account].add(-jnp.trace(drift) / machine.modes)
+    named = dict(zip(machine.names, contacts, strict=True))
+    return Observables(jnp.where((raising != 0).any(axis=1), quanta, jnp.nan), named, True)

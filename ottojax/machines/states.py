@@ -10,7 +10,10 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from ottojax.arguments.checks import is_traced
+from ottojax.arguments.forms import MIXED
 from ottojax.arguments.operators import Matrix, OperatorLike, TensorStructure, as_array, dims_of
+from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators.state import GaussianState, require_gaussian
 from ottojax.machines.spaces.coordinates import complex_dtype
 
 
@@ -28,6 +31,15 @@ def _faults(rho: Matrix, library: ModuleType) -> dict[str, Float[Array, ""]]:
         "is not normalised": library.abs(rho.trace() - 1),
         "has a negative eigenvalue": -library.linalg.eigvalsh(rho)[0],
     }
+
+
+def require_initial(initial: OperatorLike, machine: Machine) -> Matrix | GaussianState:
+    """A state of this machine."""
+    if machine.modes:
+        return require_gaussian(initial, machine.modes, machine.dtype)
+    if isinstance(initial, GaussianState):
+        raise ValueError(f"initial is a state of oscillators, but the hamiltonian is a matrix: {MIXED}")
+    return require_state(initial, machine.levels, machine.dtype, machine.structure)
 
 
 def require_state(

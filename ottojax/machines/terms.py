@@ -143,7 +143,7 @@ def dissipator(
 
         def pair(one: tuple[Matrix, Scalar | None]) -> Pair:
             coupling, gained = one
-            gamma = Partial(_gamma, bath.guarded(seen, is_coupled(coupling)), gained)
+            gamma = Partial(gamma_of, bath.guarded(seen, is_coupled(coupling)), gained)
             return equation.pair(seen, coupling, gamma)
 
         x, y = stacks.each(pair, (couplings, particles), together=True)
@@ -163,5 +163,6 @@ def dissipator(
     return Dissipator(seen, *jax.tree.map(end_to_end, *found))
 
 
-def _gamma(bath: AbstractBath, particles: Scalar | None, omega: Array) -> Array:
+def gamma_of(bath: AbstractBath, particles: Scalar | None, omega: Array) -> Array:
+    """γ(ω), with the frequency last."""
     return bath.gamma(omega, particles)

@@ -8,12 +8,13 @@ from jaxtyping import Bool, Complex, Float
 
 from ottojax.compiler.tuples import WithExtras
 from ottojax.machines.flows import BY_HAND, lowest_population
+from ottojax.machines.oscillators.state import GaussianState
 from ottojax.status import Status
 
 
 class _Fields(NamedTuple):
     times: Float[Array, "*times"]
-    states: Complex[Array, "*times levels levels"]
+    states: Complex[Array, "*times levels levels"] | GaussianState
     heat: dict[str, Float[Array, "*times"]]
     converged: Bool[Array, "*times"]
 
@@ -23,7 +24,7 @@ class Evolution(WithExtras, _Fields):  # type: ignore[misc]
 
     Attributes:
         times: The times. Their shape leads every other field's.
-        states: The density matrices.
+        states: The density matrices. For oscillators, one `GaussianState` whose fields have the times in front.
         heat: For each bath's name, the heat that has left it since time zero.
         converged: Whether the time steps and the rounding keep each time's values within the tolerance.
         status: Why a time has not converged. This and those below are attributes, and no part of the tuple.
@@ -47,4 +48,8 @@ class Evolution(WithExtras, _Fields):  # type: ignore[misc]
     @property
     def populations(self) -> Float[Array, "*times levels"]:
         """The diagonal of each state."""
+        if isinstance(self.states, GaussianState):
+            raise ValueError(
+                "oscillators have no list of levels: read states.covariance, or states.expect(form)"
+            )
         return jnp.diagonal(self.states, axis1=-2, axis2=-1).real

@@ -67,6 +67,14 @@ class Lines(NamedTuple):
         """Each line's width over that distance."""
         return self.widths / self.distances()
 
+    def worst(self) -> tuple[Scalar, Array, Array, Array]:
+        """The largest ratio, with the positions of its pair, of its line and of the nearest other."""
+        ratios = self.ratios()
+        pair, line = jnp.unravel_index(ratios.argmax(), ratios.shape)
+        distances = abs(self.gaps - self.gaps[line])
+        other = jnp.where(self.driven[pair] & (distances > self.resolution), distances, jnp.inf).argmin()
+        return ratios.max(), pair, line, other
+
 
 def _nearest_by_sorting(gaps: Float[Array, " lines"], resolution: Scalar) -> Float[Array, " lines"]:
     """From each gap to the nearest that is not equal to it. NaN is no gap, and is sorted last."""
@@ -116,11 +124,8 @@ def lines_of(baths: Dissipator) -> Lines:
 def worst_overlap(baths: Dissipator) -> Overlap:
     """The two lines with the largest ratio."""
     lines = lines_of(baths)
-    ratios = lines.ratios()
-    pair, line = jnp.unravel_index(ratios.argmax(), ratios.shape)
-    distances = abs(lines.gaps - lines.gaps[line])
-    other = jnp.where(lines.driven[pair] & (distances > lines.resolution), distances, jnp.inf).argmin()
+    ratio, pair, line, other = lines.worst()
     gamma = jnp.where(baths.y[pair] == 0, 0, abs(2 * baths.x[pair] / baths.y[pair]))
     rate = jnp.where(abs(baths.seen.frequencies) == abs(lines.gaps[line]), gamma + gamma.T, 0).max()
     account = baths.weights[pair].argmax()
-    return Overlap(ratios.max(), account, lines.gaps[line], lines.gaps[other], rate, lines.widths[line])
+    return Overlap(ratio, account, lines.gaps[line], lines.gaps[other], rate, lines.widths[line])

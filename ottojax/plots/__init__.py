@@ -35,7 +35,7 @@ def plot(result: Any, path: str | os.PathLike[str] | None = None, *, ax: Any = N
     | A variation | `lab.vary` | T*, power, winner, and if it cools COP and lowest temperature; or a map |
     | A simulation | `lab.simulate` | Populations, then heat and work |
     | A trajectory | `dynamics.evolve`, `dynamics.cycle_by_cycle` | The same |
-    | An evolution | `machines.evolve` | Populations, then each bath's heat |
+    | An evolution | `machines.evolve` | Populations or mean squares of q and p, then each bath's heat |
     | One machine's flows | `machines.steady_state`, `machines.limit_cycle` | The currents and the power |
     | A best cycle | `control.maximize` | Controls, contacts, then populations |
     | A front | `control.front` | The first objective against the second |

@@ -49,13 +49,13 @@ def two_panels(canvas: Canvas) -> Sequence[Axes]:
     return panels
 
 
-def levels(axes: Axes, t: np.ndarray, populations: np.ndarray, **look: Any) -> None:
-    """The population of each level."""
+def levels(axes: Axes, t: np.ndarray, populations: np.ndarray, noun: str = "level", **look: Any) -> None:
+    """The population of each level, or of each mode."""
     named = np.sort(np.argsort(-np.nan_to_num(populations).max(axis=0), kind="stable")[:NAMED])
     for level, colour in zip(named, style.PALETTE, strict=False):
-        axes.plot(t, populations[:, level], color=colour, label=f"level {level}", **look)
+        axes.plot(t, populations[:, level], color=colour, label=f"{noun} {level}", **look)
     if (others := np.delete(populations, named, axis=1)).size:
-        axes.plot(t, others, color="0.7", lw=0.6, zorder=1, **look)[0].set_label("other levels")
+        axes.plot(t, others, color="0.7", lw=0.6, zorder=1, **look)[0].set_label(f"other {noun}s")
 
 
 def curves(

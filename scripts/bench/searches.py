@@ -59,7 +59,7 @@ def _ottojax(objective: Any, steps: int, duration: Any, seed: int) -> Record:
 
 def _in_box(objective: Any, steps: int, duration: Any) -> tuple[Callable[[Any], Any], int]:
     """The objective in a unit box, with durations on the scale that ottojax moves them on. And its size."""
-    space = make_space(fridge.BOUNDS, steps, duration, None)
+    _, space = make_space(fridge.BOUNDS, steps, duration, None)
     columns = int((space.high > space.low).sum())
     offset = OFFSET * space.longest
     ratio = (space.longest + offset) / (space.shortest + offset)

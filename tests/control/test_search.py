@@ -13,7 +13,7 @@ from ottojax.control.polish import polish
 from ottojax.control.search import Search
 from ottojax.control.workers import workers
 
-SPACE = make_space({"u": (0, 1)}, 2, 1.0, None)
+SPACE = make_space({"u": (0, 1)}, 2, 1.0, None)[1]
 SHAPES = ["saddle", "kink", "wall", "narrow", "rugged", "disc", "ridge", "quartic", "mesa", "cliff"]
 
 
@@ -113,7 +113,9 @@ def test_every_batch_runs_on_the_chosen_device_with_the_callers_settings(monkeyp
 @pytest.mark.parametrize("duration", [0.7, (0.0, 3.0), (0.05, 20.0), (1.0, 1.5)])
 @pytest.mark.parametrize("steps", [1, 2, 3, 4, 17])
 def test_proposals_keep_every_limit(steps, duration):
-    space = make_space({"u": (-1e-3, 0.3), "v": (2, 2), "w": (0, 1)}, steps, duration, {"u": 0.1, "v": 1.0})
+    _, space = make_space(
+        {"u": (-1e-3, 0.3), "v": (2, 2), "w": (0, 1)}, steps, duration, {"u": 0.1, "v": 1.0}
+    )
     random = np.random.default_rng(steps)
     cycle, other = space.random_steps(random, 2, steps)
     for _ in range(100):

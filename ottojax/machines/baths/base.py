@@ -52,6 +52,13 @@ class AbstractBath(Described, abc.ABC):
     def gamma(self, omega: Frequencies, particles: Scalar | None) -> Frequencies:
         """γ(ω), for the coupling that brings in so many particles."""
 
+    def even_and_odd(self, omega: Frequencies) -> tuple[Frequencies, Frequencies] | None:
+        """The two parts of γ(ω), if the couplings are Hermitian and the odd one is known to all its digits.
+
+        That one is what damps an oscillator, and at a high temperature it is a tiny part of γ.
+        """
+        return None
+
     def particles(self) -> Float[ArrayLike, " couplings"] | None:
         """The n of each coupling, or None if it counts none."""
         return None

@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from ottojax.arguments.checks import NON_NEGATIVE
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
 from ottojax.compiler.formula import Formula
 from ottojax.machines.baths import rates
 from ottojax.machines.baths.base import AbstractBath, is_coupled, occupation, operator_at
@@ -56,6 +56,12 @@ class Bath(AbstractBath):
 
     def gamma(self, omega: Frequencies, particles: Scalar | None) -> Frequencies:
         return rates.evaluated(self.rate, omega, even=True) * occupation(self.beta, omega)
+
+    def even_and_odd(self, omega: Frequencies) -> tuple[Frequencies, Frequencies]:
+        even, beta = rates.evaluated(self.rate, omega, even=True) / 2, jnp.asarray(self.beta, omega.dtype)
+        frozen = beta == jnp.inf
+        tanh = jnp.tanh(jnp.where(frozen, 0, UP_TO_INFINITY.spoil(beta)) * omega / 2)
+        return jnp.broadcast_to(even, omega.shape), -even * jnp.where(frozen, jnp.sign(omega), tanh)
 
     def guarded(self, seen: Eigenbasis, coupled: Entries) -> Self:
         return self.unchecked(rate=rates.guarded_even(self.rate, seen, coupled))

@@ -88,7 +88,7 @@ class Sum(NamedTuple):
         # Quasi-energies that count as equal must be so beside the rates, which a fast drive in float32 fails.
         merged = modes.merged / largest(abs(self.parts.matrix))
         error = jnp.where((merged > 0.01) & jnp.isfinite(merged), jnp.minimum(merged**2, 0.01), 0)
-        return Scales(jnp.append(self.scales, error), largest(ratios))
+        return Scales.given(self.scales[0], self.scales[1], error, largest(ratios))
 
 
 class Sidebanded(NamedTuple):

@@ -1,5 +1,6 @@
 """Which machines are solved by iteration, with how much effort, and which are too large."""
 
+import dataclasses
 import math
 
 from ottojax import room
@@ -8,6 +9,8 @@ from ottojax.compiler.formula import Formula
 from ottojax.compiler.options import is_staged
 from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.machine import Machine, Stage
+from ottojax.machines.oscillators.requirements import require_method
+from ottojax.machines.spaces.choice import equal_levels
 from ottojax.numerics.algebra.krylov import Effort
 
 # The most levels. A dense generator of 64 has 4096² entries, and its steady state takes about 2 GB. A
@@ -39,6 +42,22 @@ def chosen_method(method: str | None, machine: Machine, limits: dict[str, int], 
             f"the machine has {machine.levels} levels, but the limit for {what} is {limits[chosen]}"
         )
     return chosen
+
+
+def stroke_method(method: str | None, machine: Machine, noise: bool) -> str:
+    """The same for strokes, of levels or of oscillators."""
+    if not machine.modes:
+        return chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
+    require_method(machine, method)
+
+    def fits(modes: int) -> bool:
+        smaller = dataclasses.replace(machine, levels=2 * modes + 1, modes=modes)
+        return equal_levels(smaller, noise) <= STROKE_LIMITS["dense"]
+
+    if not fits(machine.modes):
+        limit, what = max(filter(fits, range(1, machine.modes))), "strokes with noise" if noise else "strokes"
+        raise ValueError(f"the machine has {machine.modes} modes, but the limit for {what} is {limit}")
+    return "dense"
 
 
 def effort_for(machine: Machine, others: object, is_long: bool, times: int = 0) -> Effort:

@@ -15,6 +15,7 @@ from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import jit_small
 from ottojax.machines.flows import Flows
 from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators.units import with_units
 from ottojax.machines.shapes import Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.options import check_tolerance
@@ -32,9 +33,9 @@ class AbstractSolver(abc.ABC, Generic[Result]):
     def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
         """The result, with each account's position in place of its name. This is compiled."""
 
-    @abc.abstractmethod
     def is_small(self, machine: Machine, *given: PyTree) -> bool:
         """Whether one solve is so little work that a user would rather not wait for fast code."""
+        return False
 
     def iterations(self) -> Effort | None:
         """How a large machine is iterated. None if its generator is built."""
@@ -70,6 +71,8 @@ def _named(result: Result, names: tuple[str, ...]) -> Result:
 def _solve(solver: AbstractSolver[Result], machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
     if solver.iterations():
         machine = jax.tree.map(unfolded, machine)
+    if machine.modes:
+        machine = with_units(machine)
     return solver.solve(machine, tolerance, *given)
 
 

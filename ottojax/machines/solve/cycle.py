@@ -25,7 +25,7 @@ from ottojax.machines.floquet.dressing import dressed
 from ottojax.machines.floquet.period import most_panels
 from ottojax.machines.floquet.requirements import needs_modes, require_floquet
 from ottojax.machines.flows import Flows
-from ottojax.machines.large.choice import MOST_STEPS, STROKE_LIMITS, chosen_method, effort_for
+from ottojax.machines.large.choice import MOST_STEPS, effort_for, stroke_method
 from ottojax.machines.large.survey import Survey, of_cycle
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar
@@ -35,8 +35,10 @@ from ottojax.machines.solve.long_run import LongRun, Solution, excess, judged
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.solve.steady import solve_steady
 from ottojax.machines.spaces.balance import Balance, Cumulants, balance
+from ottojax.machines.spaces.base import Growth
+from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
-from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.spaces.gaussian import Gaussian
 from ottojax.machines.spaces.rounding import Rounding, rounding_errors
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
@@ -85,10 +87,10 @@ def limit_cycle(
     if not varying_temperatures:
         require_temperatures(machine)
     options = bool(noise), bool(varying_temperatures)
-    budget = Budget.of(machine.levels, check_max_steps(max_steps))
+    budget = Budget.of(equal_levels(machine, noise), check_max_steps(max_steps))
     if machine.is_static:
         return solve_steady(machine, *options, tolerance, method)
-    method = chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
+    method = stroke_method(method, machine, noise)
     require_period(machine, POSITIVE)
     if method == "iterative":
         effort, steps = effort_for(machine, tolerance, is_long=True), check_max_steps(max_steps) or MOST_STEPS
@@ -109,12 +111,14 @@ class _Attempt(NamedTuple):
         cumulants: From all the time steps.
         rounding: Its bounds on those.
         truncation: Their difference from those of half as many steps.
+        growth: Of a disturbance of oscillators. None for levels, whose states are bounded.
     """
 
     propagators: Propagators
     cumulants: Cumulants
     rounding: Rounding
     truncation: Cumulants
+    growth: Growth | None
 
     def excess(self, counting: Counting, tolerance: Scalar) -> Scalar:
         """Of the truncation over what is allowed."""
@@ -133,7 +137,7 @@ class LimitCycle(LongRun):
     def solution(
         self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
     ) -> tuple[Solution, Scalar]:
-        space, cycle = Dense(machine.levels, counting), Cycle.of(machine, NON_NEGATIVE)
+        space, cycle = stroke_space(machine, counting), Cycle.of(machine, NON_NEGATIVE)
         if machine.constant:
             found = _attempt(cycle, space, Accuracy(tolerance, None, self.budget, versions=1))
         else:
@@ -144,19 +148,18 @@ class LimitCycle(LongRun):
             cumulants = differentiated_through(lambda *x: _replayed(space, *x), found.cumulants, arguments)
             found = found._replace(cumulants=cumulants)
 
-        propagators, cumulants, rounding, truncation = found
+        propagators, cumulants, rounding, truncation, growth = found
         rounding = rounding._replace(errors=jax.tree.map(jnp.add, rounding.errors, truncation))
-        magnitude, density = counting.parts(propagators.magnitude), space.density_matrix(cumulants.state)
-        solution = judged(
-            density,
-            cumulants,
-            rounding,
-            magnitude,
-            propagators.scales,
-            space.counting,
-            space.trace,
-            tolerance,
+        magnitude, state = (
+            counting.parts(propagators.magnitude),
+            space.state_of(cumulants.state, machine.groups[0]),
         )
+        populations = None if machine.modes else space.trace
+        solution = judged(
+            state, cumulants, rounding, magnitude, propagators.scales, counting, populations, tolerance
+        )
+        if growth is not None:
+            solution = solution.with_growth(growth)
         # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
         is_lost = jnp.isnan(counting.parts(propagators.changes[0]).matrix).any()
         needs_steps = False if machine.constant else found.excess(counting, tolerance) > 1
@@ -183,21 +186,31 @@ class DressedCycle(LimitCycle):
         return solution._replace(faults=faults, scales=solution.scales.joined(found.scales)), period
 
 
-def _balance(space: Dense, strokes: Packed) -> tuple[Balance, Packed]:
+def _balance(space: StrokeSpace, strokes: Packed) -> tuple[Balance, Packed]:
     whole = space.counting.in_sequence(strokes)
     return balance(space.counting.parts(whole), space.trace, cyclic=True), whole
 
 
-def _attempt(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
+def _attempt(cycle: Cycle, space: StrokeSpace, accuracy: Accuracy) -> _Attempt:
     propagators, parts = cycle.propagators(space, accuracy), space.counting.parts
     versions = stacks.each(lambda strokes: _balance(space, strokes), propagators.changes, together=True)
     solved, whole = stacks.first(versions)
-    rounding = rounding_errors(solved, parts(whole), parts(propagators.magnitude), propagators.changes[0])
+    magnitude = propagators.magnitude
+    if isinstance(space, Gaussian):
+        magnitude = space.with_cancelled(magnitude, propagators.scales, cycle.durations.sum())
+    rounding = rounding_errors(solved, parts(whole), parts(magnitude), propagators.changes[0])
     truncation = jax.tree.map(lambda x: abs(x[0] - x[-1]), jax.lax.stop_gradient(versions[0].cumulants))
-    return _Attempt(propagators, solved.cumulants, rounding, truncation)
+    if not isinstance(space, Gaussian):
+        return _Attempt(propagators, solved.cumulants, rounding, truncation, None)
+    # Moments have any size, so their errors are relative.
+    scales = space.error_scales(solved.cumulants.state)
+    errors, truncation = (x._replace(state=x.state / scales) for x in (rounding.errors, truncation))
+    return _Attempt(
+        propagators, solved.cumulants, rounding._replace(errors=errors), truncation, space.growth(whole)
+    )
 
 
-def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
+def _refined(cycle: Cycle, space: StrokeSpace, accuracy: Accuracy) -> _Attempt:
     """Tighten the strokes' own tolerance until the limit cycle meets the user's."""
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
@@ -212,6 +225,8 @@ def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
             found.propagators.local_error,
         )
         retry: Flag = found.propagators.resolved.all() & (too_large > 1) & (local_error > 0)
+        if found.growth is not None:
+            retry &= ~found.growth.is_unbounded
         # The result's error is proportional to the local one. Aim at a quarter of what is allowed, and
         # at most eight digits lower: a larger excess comes from a current near zero, and says little.
         tighter = jnp.minimum(local, local_error) / (4 * jnp.minimum(too_large, 1e8))
@@ -224,7 +239,7 @@ def _refined(cycle: Cycle, space: Dense, accuracy: Accuracy) -> _Attempt:
 
 
 def _replayed(
-    space: Dense, arguments: tuple[Cycle, Propagators, Accuracy], moving: tuple[Cycle, object, object]
+    space: StrokeSpace, arguments: tuple[Cycle, Propagators, Accuracy], moving: tuple[Cycle, object, object]
 ) -> Cumulants:
     """The cumulants again, on fixed meshes and with no estimate of errors, for their derivatives."""
     cycle, found, accuracy = arguments

@@ -26,6 +26,8 @@ from ottojax.machines.floquet.harmonics import SIDE
 from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.flows import Flows
 from ottojax.machines.machine import Machine, Stage
+from ottojax.machines.oscillators.requirements import require_sound_bath
+from ottojax.machines.oscillators.terms import overlaps_at
 from ottojax.machines.shapes import Number, Operator, Scalar
 from ottojax.machines.terms import terms_at
 from ottojax.machines.trajectories import Evolution
@@ -55,7 +57,7 @@ def explain(machine: Machine, result: Flows | Evolution, tolerance: Number) -> N
     """Raise ValueError if a function gave a bad value, and warn where the equation does not apply."""
     if is_traced((machine, result)):
         return
-    horizon = float(np.nanmax(result.times, initial=0)) if isinstance(result, Evolution) else 1.0
+    horizon = _largest(result.times) if isinstance(result, Evolution) else 1.0
     if (np.asarray(result.status) == result.status.words.index("bad input")).any():
         _name_bad_value(machine, horizon)
     if (ratio := _largest(result.secular_ratio)) > LARGEST_RATIO:
@@ -104,7 +106,7 @@ def _name_bad_value(machine: Machine, horizon: float) -> None:
         if (
             stage.is_channel
             or np.isnan(stage.duration)
-            or not any(isinstance(part, Formula) for part in parts)
+            or not (machine.modes or any(isinstance(part, Formula) for part in parts))
         ):
             continue  # NaN in gives NaN out, and plain numbers have been checked
         for time in _times(stage, horizon).astype(machine.dtype):
@@ -114,6 +116,9 @@ def _name_bad_value(machine: Machine, horizon: float) -> None:
                 bath = contact.bath.unchecked(name=machine.names[int(contact.account)])
                 for field, check in bath.operator_fields().items():
                     _require(check, bath.called(field), getattr(bath, field), time)
+                if machine.modes:
+                    require_sound_bath(bath, stage, time)
+                    continue
                 seen = operator_at(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian, time)
                 if not np.isnan(seen).any():
                     basis = stage.equation.basis(seen)
@@ -149,6 +154,8 @@ def _worst_overlap(_: None, machine: Machine, horizon: Scalar) -> Overlap:
         return jax.tree.map(lambda x: x.ravel()[jnp.nan_to_num(candidates.ratio).argmax()], candidates)
 
     def at(stage: Stage, time: Scalar) -> Overlap:
+        if machine.modes:
+            return worst(overlaps_at(stage, time))
         terms = terms_at(stage, time)
         shared = [] if terms.shared is None else [stacks.stack([terms.shared])]
         secular = [like for like in (*terms.local, *shared) if like.seen.is_secular]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float
 
-from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, require_flag
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, is_traced, require_flag
 from ottojax.arguments.operators import OperatorLike
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
@@ -30,20 +30,20 @@ from ottojax.machines.floquet.dressing import Dressed, dressed
 from ottojax.machines.floquet.period import most_panels
 from ottojax.machines.floquet.requirements import needs_modes, require_floquet
 from ottojax.machines.large import survey
-from ottojax.machines.large.choice import MOST_STEPS, STROKE_LIMITS, chosen_method, effort_for
+from ottojax.machines.large.choice import MOST_STEPS, effort_for, stroke_method
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.marching import Marching
 from ottojax.machines.solve.options import check_max_steps
-from ottojax.machines.solve.timing import Reached, Timing, evolution_of, timing_of
-from ottojax.machines.spaces import coordinates
+from ottojax.machines.solve.timing import Reached, evolution_of, timing_of
 from ottojax.machines.spaces.balance import response
 from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
-from ottojax.machines.spaces.dense import Dense
+from ottojax.machines.spaces.gaussian import Gaussian
 from ottojax.machines.spaces.rounding import condition_number
-from ottojax.machines.states import require_state
+from ottojax.machines.states import require_initial
 from ottojax.machines.steps.base import Path, PerTime, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
@@ -74,7 +74,7 @@ def evolve(
     Args:
         strokes: A list of `Stroke`, `Channel` or `Steps`. One of infinite duration goes on for ever.
         times: Times t ≥ 0, in any shape.
-        initial: A ket or density matrix, as an array or a QuTiP object.
+        initial: A ket or density matrix, as an array or a QuTiP object. For oscillators, a `GaussianState`.
         equation: As for `limit_cycle`.
         tolerance: As for `limit_cycle`.
         max_steps: As for `limit_cycle`.
@@ -88,24 +88,66 @@ def evolve(
         [[0.6321 0.3679]] [-1.2642]
     """
     machine = assemble(strokes, equation)
-    require_flag("varying_temperatures", varying_temperatures)
-    if not varying_temperatures:
-        require_temperatures(machine)
-    method = chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
     require_period(machine, ABOVE_ZERO)
     checked = as_real("times", times)
     NON_NEGATIVE.require("times", checked)
-    state = require_state(initial, machine.levels, machine.dtype, machine.structure)
-    if method == "iterative":
-        given = checked.astype(machine.dtype), state
-        effort = effort_for(machine, (given, tolerance), is_long=True, times=checked.size)
+    return _evolved(
+        machine, checked.astype(machine.dtype), initial, tolerance, max_steps, varying_temperatures, method
+    )
+
+
+def one_pass(
+    strokes: Strokes,
+    initial: OperatorLike,
+    *,
+    equation: str = "secular",
+    tolerance: Number | None = None,
+    max_steps: int | None = None,
+    varying_temperatures: bool = False,
+    method: str | None = None,
+) -> Evolution:
+    """The state and each bath's heat at the end of the strokes. It is `evolve` at that time, and is quicker.
+
+    Examples:
+        >>> bath = machines.Bath("cold", np.inf, machines.SIGMA_X, 1.0)
+        >>> end = machines.one_pass([machines.Stroke(1.0, 2 * machines.NUMBER, [bath])], [0, 1])
+        >>> print(end.populations.round(4), f"{end.heat['cold']:.4f}")
+        [0.6321 0.3679] -1.2642
+    """
+    machine = assemble(strokes, equation)
+    require_period(machine, NON_NEGATIVE)
+    return _evolved(machine, None, initial, tolerance, max_steps, varying_temperatures, method)
+
+
+def _evolved(
+    machine: Machine,
+    times: Float[Array | np.ndarray, "..."] | None,
+    initial: OperatorLike,
+    tolerance: Number | None,
+    max_steps: int | None,
+    varying_temperatures: bool,
+    method: str | None,
+) -> Evolution:
+    """At these times, or at the end of one pass."""
+    require_flag("varying_temperatures", varying_temperatures)
+    if not varying_temperatures:
+        require_temperatures(machine)
+    state = require_initial(initial, machine)
+    if machine.modes:
+        is_centred = not is_traced(state.means) and not np.any(state.means)
+        machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
+    if stroke_method(method, machine, noise=False) == "iterative":
+        require_period(machine, ABOVE_ZERO)
+        times = machine.durations.sum() if times is None else times
+        effort = effort_for(machine, (times, state, tolerance), is_long=True, times=times.size)
         marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
-        return marching(machine, tolerance, *given, *survey.of_cycle(machine, state))
+        return marching(machine, tolerance, times, state, *survey.of_cycle(machine, state))
     if needs_modes(machine):
         require_floquet(machine)
-    budget = Budget.of(machine.levels, check_max_steps(max_steps))
-    solver = Evolve(budget, bool(varying_temperatures), most_panels(max_steps))
-    return solver(machine, tolerance, checked.astype(machine.dtype), state)
+    budget = Budget.of(equal_levels(machine, noise=False), check_max_steps(max_steps))
+    return Evolve(budget, bool(varying_temperatures), most_panels(max_steps))(
+        machine, tolerance, times, state
+    )
 
 
 class _Answers(NamedTuple):
@@ -126,25 +168,29 @@ class _Attempt(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Evolve(AbstractSolver[Evolution]):
-    """The path from a given state, with a budget of time steps for each stroke."""
+    """The path from a given state, with a budget of time steps for each stroke.
+
+    It is given the times and the state. Without times, it finds the end of one pass.
+    """
 
     budget: Budget
     varying_temperatures: bool
     floquet_panels: int
 
     def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
-        return machine.is_small and given[0].size <= FEW_TIMES
+        return machine.is_small and np.size(given[0]) <= FEW_TIMES
 
     def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Evolution:
         times, initial = given
-        particles, size = len(machine.counting), machine.levels**2
-        space = Dense(machine.levels, Counting(machine.accounts + particles, False, particles))
+        particles = len(machine.counting)
+        space = stroke_space(machine, Counting(machine.accounts + particles, False, particles))
         modes = Dressed(machine.counted(), Scales.none(machine.dtype), jnp.array(True))
         if needs_modes(machine):
             modes = dressed(modes.machine, space.counting, tolerance, self.floquet_panels)
-        cycle, start = Cycle.of(modes.machine, UP_TO_INFINITY), coordinates.vector(initial)
-        flat = NON_NEGATIVE.spoil(times.ravel())
-        horizon = jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
+        cycle = Cycle.of(modes.machine, NON_NEGATIVE if times is None else UP_TO_INFINITY)
+        start, size = space.coordinates_of(initial, machine.groups[0]), len(space.trace)
+        flat = None if times is None else NON_NEGATIVE.spoil(times.ravel())
+        horizon = None if flat is None else jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
         accuracy = Accuracy(tolerance, horizon, self.budget, versions=1)
         if modes.machine.constant:
             found = _attempt(cycle, flat, start, space, accuracy)
@@ -164,16 +210,29 @@ class Evolve(AbstractSolver[Evolution]):
             ~jnp.isfinite(found.propagators.magnitude[:size]).all(),
             found.propagators.scales.joined(modes.scales),
         )
-        return evolution_of(machine, times, start, reached, tolerance, self.varying_temperatures)
+        times = cycle.durations.sum() if times is None else times
+        return evolution_of(machine, space, times, start, reached, tolerance, self.varying_temperatures)
 
 
 def _path(
-    cycle: Cycle, propagators: Propagators, timing: Timing, start: State, space: Dense, accuracy: Accuracy
+    cycle: Cycle,
+    propagators: Propagators,
+    times: PerTime | None,
+    start: State,
+    space: StrokeSpace,
+    accuracy: Accuracy,
 ) -> tuple[Path, Packed]:
     """The machine at each time, and the propagator minus 1 of a whole cycle."""
     counting, strokes = space.counting, propagators.changes.swapaxes(0, 1)
     whole = counting.in_sequence(strokes)
     rows = jnp.pad(start, (0, counting.accounts))
+    if times is None:
+        zero, resolved = jnp.zeros(1, rows.dtype), propagators.resolved.all(keepdims=True)
+        path = Path(
+            applied(whole, jnp.broadcast_to(rows, (accuracy.versions, 1, len(rows)))), zero, zero, resolved
+        )
+        return path.worn(propagators.magnitude, zero + 1), whole[0]
+    timing = timing_of(cycle, times)
     rows = jnp.broadcast_to(rows, (accuracy.versions, len(timing.cycles), len(rows)))
     rows = matrices.repeat(counting.square(whole), timing.cycles, rows)
 
@@ -192,33 +251,48 @@ def _path(
     return cycle.advanced(space, accuracy, propagators.meshes, path, timing.elapsed, timing.stroke), whole[0]
 
 
-def _attempt(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
+def _attempt(
+    cycle: Cycle, times: PerTime | None, start: State, space: StrokeSpace, accuracy: Accuracy
+) -> _Attempt:
     propagators, size = cycle.propagators(space, accuracy), len(space.trace)
-    timing = timing_of(cycle, times)
-    path, whole = _path(cycle, propagators, timing, start, space, accuracy)
+    path, whole = _path(cycle, propagators, times, start, space, accuracy)
     rows = path.rows[0]
     path, whole = jax.lax.stop_gradient((path, whole))
     magnitude, (fine, coarse) = propagators.magnitude, (path.rows[0], path.rows[-1])
 
-    # Over whole cycles, errors of the decays pile up in the heat for ever. Those of the phases pile up only
-    # until they are forgotten, which the condition number measures.
-    decays = jnp.diagonal(magnitude).max() * timing.cycles
-    phases = product(abs(fine[:, :size]), magnitude[:size].T).max(axis=1) * timing.cycles
-    memory = condition_number(response(whole[:size], space.trace), magnitude[:size])
-    rounding = path.rounding + jnp.where(timing.cycles > 0, jnp.maximum(decays, jnp.fmin(phases, memory)), 0)
+    rounding = path.rounding
+    if times is not None:
+        # Over whole cycles, errors of the decays pile up in the heat for ever. Those of the phases pile up
+        # only until they are forgotten, which the condition number measures.
+        cycles = jax.lax.stop_gradient(timing_of(cycle, times).cycles)
+        decays = jnp.diagonal(magnitude).max() * cycles
+        phases = product(abs(fine[:, :size]), magnitude[:size].T).max(axis=1) * cycles
+        memory = condition_number(response(whole[:size], space.trace), magnitude[:size])
+        if isinstance(space, Gaussian):
+            memory *= abs(fine[:, :size]).max(axis=1)
+        rounding += jnp.where(cycles > 0, jnp.maximum(decays, jnp.fmin(phases, memory)), 0)
+
+    difference = abs(fine - coarse)
+    in_state = difference[:, :size].max(axis=1)
+    if isinstance(space, Gaussian):  # moments have any size, so their errors are relative
+        scale = space.error_scales(fine[:, :size]).min(axis=1)
+        elapsed = jax.lax.stop_gradient(cycle.durations.sum() if times is None else times)
+        rounding += abs(fine[:, :size]).max(axis=1) * (1 + propagators.scales.cancelled * elapsed)
+        rounding, in_state = rounding / scale, in_state / scale
 
     # The net heat may be zero, so its error is held against a thousandth of the gross heat too.
-    difference = abs(fine - coarse)
     gross_heat = path.gross_heat + jnp.nan_to_num(magnitude[size:].max(initial=0))
     heat_scale = space.counting.largest(fine[:, size:].T) + 1e-3 * gross_heat
     in_heat = (difference[:, size:].T / jnp.where(heat_scale > 0, heat_scale, 1)).max(axis=0, initial=0)
-    truncation = jnp.maximum(difference[:, :size].max(axis=1), in_heat)
+    truncation = jnp.maximum(in_state, in_heat)
 
     answers = _Answers(rows, np.finfo(rows.dtype).eps * rounding, truncation, path.resolved)
     return _Attempt(answers, propagators)
 
 
-def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy: Accuracy) -> _Attempt:
+def _refined(
+    cycle: Cycle, times: PerTime | None, start: State, space: StrokeSpace, accuracy: Accuracy
+) -> _Attempt:
     """Each time keeps the first answer that is accurate, from a fixed series of tolerances."""
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
@@ -227,7 +301,7 @@ def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
 
     def again(carry: tuple[Array, Array, _Attempt]) -> tuple[Array, Array, _Attempt]:
         done, is_open, kept = carry
-        new = attempt(accuracy.tolerance / TIGHTER ** done.astype(times.dtype))
+        new = attempt(accuracy.tolerance / TIGHTER ** done.astype(start.dtype))
         improves = (done == 0) | is_open & new.answers.resolved
         answers = jax.tree.map(lambda a, b: jnp.where(improves, a.T, b.T).T, new.answers, kept.answers)
         # Derivatives need one mesh for all times, and take the finest that spoils none.
@@ -241,13 +315,17 @@ def _refined(cycle: Cycle, times: PerTime, start: State, space: Dense, accuracy:
         return (done == 0) | is_open.any() & (done < ATTEMPTS)
 
     blank = stacks.zeros(attempt.eval_shape(accuracy.tolerance))
-    return jax.lax.while_loop(is_unfinished, again, (jnp.int32(0), jnp.ones(times.shape, bool), blank))[2]
+    return jax.lax.while_loop(
+        is_unfinished, again, (jnp.int32(0), jnp.ones_like(blank.answers.resolved), blank)
+    )[2]
 
 
 def _replayed(
-    space: Dense, arguments: tuple[Cycle, PerTime, State, Propagators, Accuracy], moving: tuple[Cycle, ...]
+    space: StrokeSpace,
+    arguments: tuple[Cycle, PerTime | None, State, Propagators, Accuracy],
+    moving: tuple[Cycle, ...],
 ) -> Float[Array, "times columns"]:
     """The rows again, on fixed meshes and with no estimate of errors, for their derivatives."""
     cycle, times, start, found, accuracy = arguments
     propagators = cycle.replayed(space, accuracy, found, moving[0])
-    return _path(cycle, propagators, timing_of(cycle, times), start, space, accuracy)[0].rows[0]
+    return _path(cycle, propagators, times, start, space, accuracy)[0].rows[0]

@@ -57,9 +57,6 @@ class IteratedCycle(LongRun):
     effort: Effort
     most_steps: int
 
-    def is_small(self, machine: Machine, *given: object) -> bool:
-        return False
-
     def iterations(self) -> Effort:
         return self.effort
 

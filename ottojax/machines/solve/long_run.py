@@ -15,10 +15,11 @@ from ottojax.machines.drive import drive_ratio
 from ottojax.machines.flows import Flows
 from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators.state import GaussianState
 from ottojax.machines.shapes import Flag, Matrix, PerAccount, Scalar
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.spaces.balance import Cumulants, Square
-from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.base import Growth, Scales
 from ottojax.machines.spaces.counting import Counting, Parts
 from ottojax.machines.spaces.rounding import ROUNDINGS, Rounding
 from ottojax.status import Status
@@ -42,7 +43,7 @@ class Solution(NamedTuple):
     """A steady state in unit time, or a limit cycle in one period.
 
     Attributes:
-        density: The density matrix.
+        state: The density matrix, or the means and covariance of oscillators.
         mean: Of each account.
         variance: Of each account, or None.
         error: A bound on that of each mean.
@@ -50,15 +51,22 @@ class Solution(NamedTuple):
             With noise, the same for the variance if that is less.
         scales: Of the equation.
         faults: As far as the solver can see them.
+        is_unbounded: Whether oscillators move away from this state. None for a machine that cannot.
     """
 
-    density: Matrix
+    state: Matrix | GaussianState
     mean: PerAccount
     variance: PerAccount | None
     error: PerAccount
     gross: Scalar
     scales: Scales
     faults: Faults
+    is_unbounded: Flag | None = None
+
+    def with_growth(self, growth: Growth) -> "Solution":
+        """A fixed point is a steady state only if every disturbance dies out."""
+        faults = self.faults._replace(not_unique=self.faults.not_unique | ~growth.is_forgotten)
+        return self._replace(faults=faults, is_unbounded=growth.is_unbounded)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +100,9 @@ class LongRun(AbstractSolver[Flows]):
         found, period = self.solution(machine.counted(*extra), counting, tolerance, *given)
 
         is_valid = (is_consistent | self.varying_temperatures) & (period > 0) & ~jnp.isnan(tolerance)
-        spoil = jnp.where(is_valid, 1, jnp.nan)
+        # A fixed point that nothing approaches often has a splendid power, which must reach no optimiser.
+        unbounded = {} if found.is_unbounded is None else {"unbounded": found.is_unbounded}
+        spoil = jnp.where(is_valid & ~unbounded["unbounded"] if unbounded else is_valid, 1, jnp.nan)
         mean, error = found.mean * (spoil / period), found.error[:count].sum() / period
         variance = None if found.variance is None else found.variance * (spoil / period)
         currents = mean[:count]
@@ -115,14 +125,15 @@ class LongRun(AbstractSolver[Flows]):
             {
                 "bad input": faults.bad_input | ~is_valid,
                 "not resolved": faults.not_resolved,
+                **unbounded,
                 "not unique": faults.not_unique,
                 "overflow": _overflows(found, self.noise) | jnp.isinf(mean).any(),
                 "underflow": _underflows(found, machine, period, tolerance, self.noise),
-                "too stiff": faults.too_stiff,
+                "too stiff": faults.too_stiff | _is_lost_in_vacuum(found, machine, tolerance),
             }
         )
         return Flows(
-            state=found.density * spoil,
+            state=jax.tree.map(lambda x: x * spoil, found.state),
             currents=dict(enumerate(currents)),
             power=currents.sum(),
             entropy_rate=entropy_rate,
@@ -140,7 +151,7 @@ class LongRun(AbstractSolver[Flows]):
 
 
 def judged(
-    density: Matrix,
+    reported: Matrix | GaussianState,
     cumulants: Cumulants,
     rounding: Rounding,
     magnitude: Parts,
@@ -183,7 +194,7 @@ def judged(
         ~is_unique(rounding, scales.mixing),
         ~is_accurate,
     )
-    return Solution(density, cumulants.mean, cumulants.variance, errors.mean, gross, scales, faults)
+    return Solution(reported, cumulants.mean, cumulants.variance, errors.mean, gross, scales, faults)
 
 
 def is_unique(rounding: Rounding, mixing: Scalar | float = 0.0) -> Flag:
@@ -236,11 +247,28 @@ def _underflows(found: Solution, machine: Machine, period: Scalar, tolerance: Sc
     by_units = (flow * shortest < floor) | (noise & (flow * shortest * quantum < floor))
     # A state may be a product of several Boltzmann factors, so a quarter of the exponent may do.
     betas = machine.betas
-    is_biased = (betas != betas[:1]).any() | bool(machine.counting)
-    by_cold = is_biased & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
+    by_cold = _is_biased(machine) & (_finite(betas).max(initial=0) * quantum > -math.log(tiny) / 4)
     # A population that has become zero would have carried up to the largest flow.
     lost = floor * jnp.maximum(1, flow * jnp.maximum(1, quantum if noise else 1))
     return (quantum > 0) & (by_units | (by_cold & (found.gross / jnp.maximum(period, 1) < lost)))
+
+
+def _is_lost_in_vacuum(found: Solution, machine: Machine, tolerance: Scalar) -> Flag | bool:
+    """Whether the currents of cold oscillators look like zero only beside the zero-point terms that cancel.
+
+    The baths really carry those terms times the Boltzmann factor of the hottest.
+    """
+    if not machine.modes or not machine.accounts:
+        return False
+    error, beta = found.error.max(), jnp.nan_to_num(machine.betas, posinf=jnp.inf).min()
+    carried = found.gross * jnp.exp(-beta * found.scales.quantum)
+    return _is_biased(machine) & (abs(found.mean).max() <= error) & (error > tolerance * carried)
+
+
+def _is_biased(machine: Machine) -> Flag:
+    """Whether its baths alone may drive a current."""
+    betas = machine.betas
+    return (betas != betas[:1]).any() | bool(machine.counting)
 
 
 def _overflows(found: Solution, noise: bool) -> Flag:

@@ -25,6 +25,7 @@ from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.iterative import accuracy_of
 from ottojax.machines.solve.timing import Reached, Timing, evolution_of, timing_of
 from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.dense import Dense
 from ottojax.machines.spaces.rounding import ROUNDINGS
 from ottojax.machines.steps.base import PerTime
 from ottojax.machines.steps.mesh import Accuracy
@@ -42,9 +43,6 @@ class Marching(AbstractSolver[Evolution]):
     most_steps: int
     varying_temperatures: bool
     effort: Effort
-
-    def is_small(self, machine: Machine, *given: object) -> bool:
-        return False
 
     def iterations(self) -> Effort:
         return self.effort
@@ -88,7 +86,10 @@ class Marching(AbstractSolver[Evolution]):
             has_bad_operator=jnp.isnan(pace.radians + course.durations).any(),
             scales=pace.scales.largest(),
         )
-        return evolution_of(machine, times, start.ravel(), reached, tolerance, self.varying_temperatures)
+        space = Dense(machine.levels, manner.counting)
+        return evolution_of(
+            machine, space, times, start.ravel(), reached, tolerance, self.varying_temperatures
+        )
 
 
 def _passes(course: Course, timing: Timing) -> PerTime:

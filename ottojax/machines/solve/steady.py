@@ -27,13 +27,14 @@ from ottojax.machines.flows import Flows
 from ottojax.machines.large.choice import STEADY_LIMITS, chosen_method, effort_for
 from ottojax.machines.large.survey import Survey, of_steady_state
 from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators.requirements import require_method
 from ottojax.machines.shapes import Flag, Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.iterative import steady_solution
 from ottojax.machines.solve.long_run import LongRun, Solution, is_unique, judged
+from ottojax.machines.solve.lyapunov import GaussianSteadyState
 from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.spaces.balance import balance
-from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
 from ottojax.machines.spaces.populations import Populations
@@ -57,11 +58,11 @@ def steady_state(
     method: str | None = None,
     conserved: OperatorLike | None = None,
 ) -> Flows:
-    r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 1,024 levels.
+    r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 1,024 levels or 500 modes.
 
     Args:
-        hamiltonian: A Hermitian matrix, as an array or a QuTiP object. For a driven machine, the one in the
-            rotating frame, with baths that are given the laboratory's.
+        hamiltonian: A Hermitian matrix, as an array or a QuTiP object, or a form of `quadratures`. For a
+            driven machine, the one in the rotating frame, with baths that are given the laboratory's.
         baths: A list of `Bath`, `Lead` and `Jumps`.
         noise: Whether to find the variances too.
         equation: "secular", or "redfield" or "universal" where gaps are close. With no drive, "floquet" is
@@ -98,6 +99,9 @@ def solve_steady(
     conserved: Float[np.ndarray, " levels"] | None = None,
 ) -> Flows:
     """Of a machine that has been checked, by the method that suits it."""
+    if machine.modes:
+        require_method(machine, method)
+        return GaussianSteadyState(noise, varying_temperatures)(machine, tolerance)
     solver = SteadyState(noise, varying_temperatures, populations_suffice(machine))
     is_known = (
         all(known_value(x) is not None for x in jax.tree.leaves((machine, tolerance))) and not is_staged()
@@ -143,6 +147,8 @@ def _numbers(conserved: OperatorLike | None, machine: Machine) -> Float[np.ndarr
     """The conserved number of each level."""
     if conserved is None:
         return None
+    if machine.modes:
+        raise ValueError("conserved is for matrices. Oscillators need none")
     matrix = hermitian("conserved", conserved)
     if (
         is_traced(matrix)
@@ -213,7 +219,7 @@ class SteadyState(LongRun):
                 return found
             _, *failures = found.faults  # bad input would be no better
             needed = jnp.stack(failures).any() | _has_lost_populations(
-                machine, jax.lax.stop_gradient(found.density)
+                machine, jax.lax.stop_gradient(found.state)
             )
             # For a gradient, the branch that is not taken would otherwise fill its large residuals with
             # zeros.
@@ -234,7 +240,7 @@ class SteadyState(LongRun):
 
 
 def _solution(
-    space: AbstractSpace, terms: Terms, tolerance: Scalar, has_coherences: Flag | bool = True
+    space: Dense | Populations, terms: Terms, tolerance: Scalar, has_coherences: Flag | bool = True
 ) -> Solution:
     parts, scales, discontinuity = space.generator(terms)
     parts = parts._replace(matrix=parts.matrix + jnp.where(has_coherences, discontinuity, 0))

@@ -13,8 +13,8 @@ from ottojax.compiler.derivatives import differentiated_as
 from ottojax.machines.drive import drive_ratio
 from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Scalar, State
-from ottojax.machines.spaces import coordinates
 from ottojax.machines.spaces.base import Scales
+from ottojax.machines.spaces.choice import StrokeSpace
 from ottojax.machines.steps.base import PerTime
 from ottojax.machines.steps.mesh import hair
 from ottojax.machines.trajectories import Evolution
@@ -87,6 +87,7 @@ def timing_of(cycle: Schedule, times: PerTime) -> Timing:
 
 def evolution_of(
     machine: Machine,
+    space: StrokeSpace,
     times: Array,
     start: State,
     reached: Reached,
@@ -95,9 +96,9 @@ def evolution_of(
 ) -> Evolution:
     """The result, in the shape of the times."""
     rows, rounding, truncation, resolved, has_bad_operator, scales = reached
-    flat, size = NON_NEGATIVE.spoil(times.ravel()), machine.levels**2
+    flat, size = NON_NEGATIVE.spoil(times.ravel()), len(space.trace)
     horizon = jax.lax.stop_gradient(jnp.nanmax(flat, initial=0))
-    trace = rows[:, : size : machine.levels + 1].sum(axis=1)
+    trace = jnp.where(space.trace[None], rows[:, :size], 0).sum(axis=1)
     error = jnp.maximum(abs(trace - 1), rounding) + truncation + scales.mixing
     is_valid = (machine.temperatures()[1] | varying_temperatures) & ~jnp.isnan(tolerance)
     has_nan = jnp.isnan(rows).any(axis=1) | ~resolved
@@ -105,7 +106,8 @@ def evolution_of(
         {
             "bad input": ~is_valid | jnp.isnan(flat + start.sum()) | has_nan & has_bad_operator,
             "not resolved": ~resolved | (truncation > tolerance),
-            "overflow": jnp.isinf(scales.flow) | jnp.isinf(rows).any(axis=1),
+            # Only oscillators can grow, and an infinite moment soon meets a zero.
+            "overflow": jnp.isinf(scales.flow) | jnp.isinf(rows).any(axis=1) | has_nan & bool(machine.modes),
             "underflow": (scales.quantum > 0) & (scales.flow * tolerance < np.finfo(flat.dtype).tiny),
             "too stiff": ~(error <= tolerance),
         }
@@ -114,7 +116,7 @@ def evolution_of(
     rows = (rows * (jnp.where(is_valid, 1, jnp.nan) / trace)[:, None]).reshape(*times.shape, rows.shape[1])
     return Evolution(
         times=times,
-        states=coordinates.matrix(rows[..., :size]),
+        states=space.state_of(rows[..., :size], machine.groups[0]),
         heat={account: rows[..., size + account] for account in range(machine.accounts)},
         converged=status == "converged",
         status=status,

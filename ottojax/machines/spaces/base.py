@@ -11,9 +11,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ottojax.compiler.reductions import largest
-from ottojax.machines.shapes import Flag, Matrix, Scalar, State
+from ottojax.machines.machine import Stage
+from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.spaces.counting import Counting, Parts
-from ottojax.machines.terms import Dissipator, Terms
+from ottojax.machines.terms import Dissipator
 from ottojax.machines.validity import lines_of
 
 
@@ -21,12 +22,12 @@ class Scales(NamedTuple):
     """The extremes of an equation, by which its results are judged. They have no derivatives.
 
     Attributes:
-        values: The three properties below, as one array to keep the compiled program short.
+        values: The four properties below, as one array to keep the compiled program short.
         secular_ratio: The largest ratio of a linewidth to the distance between two unequal gaps. It stands
             apart, so that it is not computed unless it is used.
     """
 
-    values: Float[Array, "*stack 3"]
+    values: Float[Array, "*stack 4"]
     secular_ratio: Float[Array, "*stack"]
 
     @classmethod
@@ -36,12 +37,25 @@ class Scales(NamedTuple):
         quanta = abs(baths.quanta)
         quantum, flow = largest(jnp.where(baths.x != 0, quanta, 0)), largest(quanta * abs(baths.jump_rates))
         ratio = largest(lines_of(baths).ratios()) if baths.seen.is_secular else jnp.zeros_like(flow)
-        return cls(jnp.stack([quantum, flow, baths.seen.mixing]), ratio)
+        return cls.given(quantum, flow, baths.seen.mixing, ratio)
+
+    @classmethod
+    def given(
+        cls,
+        quantum: Scalar,
+        flow: Scalar,
+        mixing: Scalar,
+        secular_ratio: Scalar,
+        cancelled: Scalar | None = None,
+    ) -> "Scales":
+        """From the properties below."""
+        cancelled = jnp.zeros_like(flow) if cancelled is None else cancelled
+        return cls(jnp.stack([quantum, flow, mixing, cancelled]), secular_ratio)
 
     @classmethod
     def none(cls, dtype: np.dtype) -> "Scales":
         """Of an equation with no bath."""
-        return cls(jnp.zeros(3, dtype), jnp.zeros((), dtype))
+        return cls(jnp.zeros(4, dtype), jnp.zeros((), dtype))
 
     @property
     def quantum(self) -> Scalar:
@@ -58,6 +72,11 @@ class Scales(NamedTuple):
         """The largest angle by which rounding has mixed an eigenbasis."""
         return self.values[2]
 
+    @property
+    def cancelled(self) -> Scalar:
+        """The largest rate of which the damping of oscillators is a difference, as Γ is of Γ(n + 1) and Γn."""
+        return self.values[3]
+
     def largest(self) -> "Scales":
         """Of a stack."""
         return Scales(*(x.max(axis=0) for x in self))
@@ -72,7 +91,7 @@ class Scales(NamedTuple):
 
     def with_mixing(self, mixing: Scalar | float) -> "Scales":
         """With another angle."""
-        return self._replace(values=jnp.where(np.arange(3) == 2, mixing, self.values))
+        return self._replace(values=jnp.where(np.arange(4) == 2, mixing, self.values))
 
 
 class Generator(NamedTuple):
@@ -89,12 +108,19 @@ class Generator(NamedTuple):
     discontinuity: Scalar
 
 
+class Growth(NamedTuple):
+    """What becomes of a disturbance of oscillators. If neither is true, rounding cannot tell."""
+
+    is_unbounded: Flag
+    is_forgotten: Flag
+
+
 @dataclasses.dataclass(frozen=True)
 class AbstractSpace(abc.ABC):
-    """Real coordinates for the states of a machine. The first is a population.
+    """Real coordinates for the states of a machine. The first is part of the trace.
 
     Attributes:
-        levels: Of the machine.
+        levels: The size of the machine's matrices.
         counting: What its generators count, and how they multiply.
     """
 
@@ -104,12 +130,8 @@ class AbstractSpace(abc.ABC):
     @property
     @abc.abstractmethod
     def trace(self) -> Bool[np.ndarray, " coordinates"]:
-        """Which coordinates are populations."""
+        """Which coordinates add up to 1."""
 
     @abc.abstractmethod
-    def generator(self, terms: Terms) -> Generator:
-        """The equation as a matrix on these coordinates, with the rows that count heat."""
-
-    @abc.abstractmethod
-    def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
-        """A state in the user's basis. A space in an eigenbasis needs the equation that gave it."""
+    def generator_at(self, stage: Stage, time: Scalar) -> Generator:
+        """A stroke's equation as a matrix on these coordinates, with the rows that count heat."""

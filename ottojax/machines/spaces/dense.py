@@ -5,18 +5,20 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jax import Array
+from jaxtyping import Bool, Float
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Matrix, Scalar, State
 from ottojax.machines.spaces import coordinates
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.dissipation import discontinuity, dissipation, turned
-from ottojax.machines.terms import Dissipator, Terms
+from ottojax.machines.terms import Dissipator, Terms, terms_at
 
 SMALL = 8  # up to so many levels, baths and strokes are worked side by side; a generator then takes 32 kB
 
@@ -36,7 +38,11 @@ class Dense(AbstractSpace):
     def trace(self) -> Bool[np.ndarray, " coordinates"]:
         return coordinates.populations(self.levels)
 
+    def generator_at(self, stage: Stage, time: Scalar) -> Generator:
+        return self.generator(terms_at(stage, time))
+
     def generator(self, terms: Terms) -> Generator:
+        """From the terms of the equation."""
         hamiltonian, basis = terms.hamiltonian, self._basis(terms)
         scales = Scales.none(hamiltonian.real.dtype)
         if basis is not None and terms.shared is not None:
@@ -69,8 +75,17 @@ class Dense(AbstractSpace):
         return total
 
     def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
+        """A state in the user's basis. One in an eigenbasis needs the equation that gave it."""
         matrix, basis = coordinates.matrix(state), None if terms is None else self._basis(terms)
         return matrix if basis is None else product(product(basis.vectors, matrix), adjoint(basis.vectors))
+
+    def coordinates_of(self, state: Matrix, stack: Stage) -> State:
+        """Of a density matrix."""
+        return coordinates.vector(state)
+
+    def state_of(self, vectors: Float[Array, "*stack coordinates"], stack: Stage) -> Matrix:
+        """The density matrices."""
+        return coordinates.matrix(vectors)
 
     def _basis(self, terms: Terms) -> Eigenbasis | None:
         return terms.shared.seen if self.in_eigenbasis and terms.shared is not None else None

@@ -13,10 +13,11 @@ from jaxtyping import Bool
 
 from ottojax.compiler.products import adjoint, product
 from ottojax.compiler.reductions import largest
+from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Matrix, Scalar, State
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
 from ottojax.machines.spaces.counting import Parts
-from ottojax.machines.terms import Dissipator, Terms
+from ottojax.machines.terms import Dissipator, Terms, terms_at
 from ottojax.numerics.algebra.eigen import mixing_angles
 
 
@@ -28,7 +29,11 @@ class Populations(AbstractSpace):
     def trace(self) -> Bool[np.ndarray, " coordinates"]:
         return np.ones(self.levels, bool)
 
+    def generator_at(self, stage: Stage, time: Scalar) -> Generator:
+        return self.generator(terms_at(stage, time))
+
     def generator(self, terms: Terms) -> Generator:
+        """From the terms of the equation."""
         baths = _global_baths(terms)
         omega, is_diagonal = baths.quanta, np.eye(self.levels, dtype=bool)
         rates = jnp.where(is_diagonal, 0, baths.jump_rates)
@@ -43,6 +48,7 @@ class Populations(AbstractSpace):
         return Generator(parts.by_account(baths.shares), Scales.of(baths), jnp.zeros((), omega.dtype))
 
     def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
+        """A state in the user's basis. One in an eigenbasis needs the equation that gave it."""
         vectors = _global_baths(terms).seen.vectors
         return product(vectors * state, adjoint(vectors)).astype(jnp.result_type(state, jnp.complex64))
 

@@ -12,7 +12,6 @@ from ottojax.machines.machine import Stage
 from ottojax.machines.spaces.base import AbstractSpace
 from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator
 from ottojax.machines.steps.mesh import Accuracy, Mesh
-from ottojax.machines.terms import terms_at
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +22,7 @@ class Instant(AbstractStep):
     stage: Stage
 
     def propagator(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
-        parts, scales, _ = space.generator(terms_at(self.stage, self.stage.duration))
+        parts, scales, _ = space.generator_at(self.stage, self.stage.duration)
         change = parts.packed()
         return Propagator(
             changes=jnp.stack([change] * accuracy.versions),

@@ -16,7 +16,6 @@ from ottojax.machines.spaces.counting import norm
 from ottojax.machines.spaces.dense import SMALL
 from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh
-from ottojax.machines.terms import terms_at
 from ottojax.numerics.algebra import exponential, matrices
 from ottojax.numerics.special.elementary import by_precision
 
@@ -32,7 +31,7 @@ class Constant(AbstractStep):
         return _exponentiated(*self._exponent(space), space, accuracy)
 
     def side_by_side(self, space: AbstractSpace, accuracy: Accuracy) -> Propagator | None:
-        if space.levels > SMALL:
+        if len(space.trace) > SMALL**2:
             return None
         exponents, scales = stacks.each(lambda step: step._exponent(space), self, together=True)
         return _exponentiated(exponents, scales, space, accuracy)
@@ -68,7 +67,7 @@ class Constant(AbstractStep):
         return exponent, scales.where(self.stage.duration > 0)
 
     def _generator(self, space: AbstractSpace) -> Generator:
-        return space.generator(terms_at(self.stage, jnp.zeros_like(self.stage.duration)))
+        return space.generator_at(self.stage, jnp.zeros_like(self.stage.duration))
 
 
 def _exponentiated(exponent: Packed, scales: Scales, space: AbstractSpace, accuracy: Accuracy) -> Propagator:

@@ -20,6 +20,8 @@ from ottojax.compiler.switches import kinds_of_switches, switches, switches_at_e
 from ottojax.machines.baths.base import matrices_at, operator_at
 from ottojax.machines.equations.eigenbasis import diagonalised
 from ottojax.machines.machine import Stage
+from ottojax.machines.oscillators.modes import normal_modes
+from ottojax.machines.oscillators.terms import quadratic_at
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps.mesh import hair, margin, time_unit
 
@@ -51,7 +53,10 @@ def switches_at(stage: Stage, place: Scalar) -> Switches:
     found = [switch for x in stage.operators() if isinstance(x, Formula) for switch in switches(x, time)]
     # A step in a rate is a jump in time too, when a gap sweeps over it.
     for seen, function in stepped_rates(stage):
-        gaps = below_diagonal(diagonalised(operator_at(seen, time)).frequencies)
+        if stage.units is None:
+            gaps = below_diagonal(diagonalised(operator_at(seen, time)).frequencies)
+        else:
+            gaps = normal_modes(quadratic_at(seen, time), is_secular=True).modes
         found += switches_at_each(function, jnp.concatenate([gaps, -gaps]) if _has_lead(stage) else gaps)
     none = jnp.zeros(0, place.dtype)
     return Switches(

@@ -23,7 +23,6 @@ from ottojax.machines.shapes import Flag, Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
 from ottojax.machines.steps.mesh import hair, margin, time_unit
-from ottojax.machines.terms import terms_at
 from ottojax.numerics.algebra.magnus import LOBATTO_NODES, exponent, from_lobatto
 
 # Two gaps that cross in time are equal over about 1e-13 of a stroke, and over 1e-6 if they only touch.
@@ -78,7 +77,7 @@ def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps:
     """The propagator minus 1 between two places of a stroke. It is zero if they are equal."""
     grid, unit, counting = layout(steps, versions), time_unit(stage.duration), space.counting
     times = unit * grid.places(start, end)
-    parts, scales, discontinuities = jax.vmap(lambda time: space.generator(terms_at(stage, time)))(times)
+    parts, scales, discontinuities = jax.vmap(lambda time: space.generator_at(stage, time))(times)
     packed = parts.packed()
     # A ramp that takes no time does nothing, though t / duration is then 0/0.
     scaled = jnp.where((unit == 0) & jnp.isnan(packed), 0, packed) * (unit * (end - start))

@@ -181,6 +181,7 @@ def _longest(stage: Stage, shifts: Shifts, mesh: Mesh, accuracy: Accuracy, place
     changes = shifts(lambda stage: operator_at(stage.hamiltonian, time_unit(stage.duration) * place))
     noise = np.finfo(place.dtype).eps ** 0.5 * abs(hamiltonian).max() * abs(changes).max(axis=(1, 2))
     turns = (abs(commutator(changes, hamiltonian)).max(axis=(1, 2)) > noise).any()
+    turns |= stage.units is not None  # nearly any change squeezes an oscillator
 
     panels = mesh.radians / (accuracy.budget.steps * RADIANS * accuracy.tolerance ** (1 / 6))
     return jnp.where(turns | (panels <= accuracy.budget.panels), mesh.edges[mesh.panels] / panels, jnp.inf)
