@@ -17,6 +17,7 @@ nav:
   - dynamics.md
   - machines.md
   - large.md
+  - oscillators.md
   - strong.md
   - worked.md
   - control.md

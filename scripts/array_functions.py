@@ -38,6 +38,7 @@ NOT_ARRAY_FUNCTIONS = (
     "machines.link",
     "machines.lowering",
     "machines.on_each",
+    "machines.quadratures",
     "numerics.checks.checked",
     "plot",
     "sweep",
@@ -88,6 +89,20 @@ def _of_qubit(function: Function) -> Function:
     return jax.vmap(point)
 
 
+@jax.vmap
+def _oscillators(omega: Array, beta: Array, rate: Array) -> machines.Flows:
+    q, p = machines.quadratures(2)
+    baths = [machines.Bath("hot", beta, q[0], rate), machines.Bath("cold", 4 * beta, q[1], rate)]
+    return machines.steady_state(sum(x @ x for x in (*q, *p)) + omega * q[0] @ q[1], baths, noise=True)
+
+
+@jax.vmap
+def _oscillator_cycle(omega: Array, beta: Array, rate: Array, time: Array) -> machines.Flows:
+    (q,), (p,) = machines.quadratures(1)
+    baths = [machines.Bath("bath", beta, q, rate)]
+    return machines.limit_cycle([machines.Stroke(time, p @ p + w * q @ q, baths) for w in (omega, 2 * omega)])
+
+
 def _behind_a_mode(h: Array, x: Array, baths: list[machines.Bath], t: Array) -> tuple[Array, ...]:
     peak = machines.PeakedBath("peak", t, t * x, strength=t, center=2 * t, width=t / 10)
     machine = machines.reaction_coordinates(h, [peak, *baths], 2, counter_term=True)
@@ -119,6 +134,7 @@ _OF_QUBITS: dict[str, Function] = {
         equation="universal",
     ),
     "evolve": lambda h, x, baths, t: machines.evolve([machines.Stroke(t, h, baths)], 3 * t, [0, 1]),
+    "one_pass": lambda h, x, baths, t: machines.one_pass([machines.Stroke(t, h, baths)], [0, 1]),
     "observe": lambda h, x, baths, t: machines.observe(machines.Stroke(t, h, baths), [0, 1])[:2],
     "reaction_coordinates": _behind_a_mode,
     "tensor": lambda h, x, baths, t: machines.tensor(h, x),
@@ -165,6 +181,8 @@ FUNCTIONS: dict[str, Function] = {
         for engine in engines
     },
     **{f"machines.{name}": _of_qubit(function) for name, function in _OF_QUBITS.items()},
+    "machines.steady_state of oscillators": _oscillators,
+    "machines.limit_cycle of an oscillator": _oscillator_cycle,
     "machines.ohmic": jax.vmap(lambda strength, cutoff, omega: machines.ohmic(strength, cutoff)(omega)),
     "machines.resonator": jax.vmap(lambda center, quality, omega: machines.resonator(center, quality)(omega)),
     "machines.bosonic": jax.vmap(lambda density, beta, omega: machines.bosonic(density, beta)(omega)),

@@ -59,7 +59,7 @@ class Form:
         return set(np.unique((self.factors > 0).sum(axis=1)).tolist())
 
     def matrix(self) -> Inexact[Array | np.ndarray, "size size"]:
-        """The M with which this is Σ M_ij z_i z_j. Its first row has all linear terms, and the rest is symmetric.
+        """The M with which this is Σ M_ij z_i z_j: the linear terms in its first row, the rest symmetric.
 
         The two orders of a product differ by a constant: z_i z_j = (z_i z_j + z_j z_i + iΩ_ij)/2.
         """
@@ -149,7 +149,7 @@ class Form:
         if self.coefficients.ndim > 1 or len(self.coefficients) > 12:
             return f"<Form of {self.modes} modes, with {len(self.factors)} terms>"
         terms = zip(self.coefficients.tolist(), self.factors, strict=True)
-        return " + ".join(f"{value:g} {name_of(*term, self.modes)}".strip() for value, term in terms)
+        return " + ".join(f"{value:g} {name_of(i, j, self.modes)}".strip() for value, (i, j) in terms)
 
     def _with_p_reversed(self, coefficients: Coefficients, factors: Factors) -> "Form":
         values, signs = _alike(coefficients, (-1.0) ** (factors > self.modes).sum(axis=1))
@@ -158,7 +158,7 @@ class Form:
     def _require_same_modes(self, other: "Form") -> None:
         if other.modes != self.modes:
             raise ValueError(
-                f"a form of {self.modes} modes meets one of {other.modes}. Take all from one call of quadratures"
+                f"a form of {self.modes} modes meets one of {other.modes}: use one call of quadratures"
             )
 
 

@@ -58,7 +58,7 @@ def apply(matrix: Array, vector: Array) -> Array:
 def placed(
     values: Array | np.ndarray, sources: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int
 ) -> Array | np.ndarray:
-    """A fixed sparse matrix times a vector: each weight × values[source] is added to its place in the result."""
+    """A fixed sparse matrix times a vector: each weight × values[source] is added at its place."""
     precision = np.complex64 if np.iscomplexobj(weights) else np.float32
     weights = weights.astype(dtype := np.result_type(values.dtype, precision))
     if not isinstance(values, Array):

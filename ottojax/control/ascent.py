@@ -78,7 +78,7 @@ class Starts(NamedTuple):
         return cls._make([cycles, Goal(*map(each, goal)), rates, *limits, choices, np.zeros(len(cycles))])
 
     def some_relaxed(self, random: Generator) -> "Starts":
-        """Half of them may first move between their choices, which shifts the time of a switch by many steps."""
+        """Half of them may first move between their choices, which can shift a switch by many steps."""
         if not self.choices.size:
             return self
         return self._replace(relaxed=RELAXED * random.integers(2, size=len(self.rows)))
@@ -178,7 +178,7 @@ class _State(NamedTuple):
 @with_standard_promotion
 def _ascend(measure: Measure, start: Starts, iterations: Array, tolerance: Array) -> Reached:
     """One start, whose fields are traced and have no first axis."""
-    has_choices = start.choices.size > 0
+    choices, has_choices = jnp.asarray(start.choices), start.choices.size > 0
 
     def outputs_and_cycle(rows: Array) -> tuple[Array, Array]:
         cycle = _cycle(rows, start)
@@ -207,7 +207,7 @@ def _ascend(measure: Measure, start: Starts, iterations: Array, tolerance: Array
         # From a cycle that has no value, the way leads half back to the best one.
         rows = jnp.where(usable, forward, (state.rows + best.rows) / 2)
         if has_choices:
-            rows = jnp.where(i + 1 < start.relaxed * iterations, rows, to_choices(rows, start.choices, jnp))
+            rows = jnp.where(i + 1 < start.relaxed * iterations, rows, to_choices(rows, choices, jnp))
         multiplier = state.multiplier + jnp.where(usable, MULTIPLIER_RATE * (weights - state.multiplier), 0)
         return _State(cast(Cycle, rows), multiplier, adam, best, jnp.where(improved, score, state.best_score))
 

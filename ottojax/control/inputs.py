@@ -50,10 +50,9 @@ def make_space(
         raise ValueError(
             f"bounds = {bounds!r} must give each control's range by name, as in {{'u': (0.0, 1.0)}}"
         )
-    if "duration" in (*bounds, *allowed):
-        raise ValueError(
-            f"{'bounds' if 'duration' in bounds else 'choices'} holds 'duration', which has an argument of its own"
-        )
+    for argument, names in (("bounds", bounds), ("choices", allowed)):
+        if "duration" in names:
+            raise ValueError(f"{argument} holds 'duration', which has an argument of its own")
     ranges = {name: _range(f"bounds[{name!r}]", pair, REAL) for name, pair in bounds.items()}
     for name, values in allowed.items():
         lowest, highest = ranges.get(name, (-math.inf, math.inf))
@@ -133,7 +132,7 @@ def given_cycle(initial: Initial, names: list[str], space: Space) -> Cycle:
 def given_state(state: OperatorLike) -> State:
     """The user's state, as arrays of its own. `machines` checks them."""
     if isinstance(state, list | tuple) and [np.ndim(as_array("state", part)) for part in state] == [1, 2]:
-        return machines.GaussianState(*(as_array("state", part) for part in state))
+        return machines.GaussianState._make(as_array("state", part) for part in state)
     return as_array("state", state)
 
 

@@ -75,7 +75,8 @@ def maximize(
         choices: For a control that takes only a few values, these, as in `{"contact": (-1, 0, 1)}`. It needs
             no bounds. The result holds only these values, but `stroke` is also tried between them.
         state: A ket, a density matrix or a `GaussianState`. The steps are then passed once from it, and the
-            functions get the `machines.Evolution` at their end. No slew limit joins the last step to the first.
+            functions get the `machines.Evolution` at their end. No slew limit joins the last step to the
+            first.
         initial: A cycle to start from too: an earlier result, or a dictionary of each control's values and
             `"duration"`. If it has another number of steps, it is cut anew.
         starts: The number of random starts. With 0, `initial` is only refined.

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import jax
 import numpy as np
@@ -155,7 +155,7 @@ class Problem:
             value=float(outputs[0]),
             controls=dict(zip(self._names, cycle[:, :-1].T.copy(), strict=True)),
             durations=cycle[:, -1].copy(),
-            flows=flows,
+            flows=cast(machines.Flows, flows),
             converged=bool(status == "converged"),
             feasible=feasible,
             values=np.empty(0),
@@ -196,7 +196,7 @@ class Problem:
 
 
 def _size(like: Result, noise: bool) -> tuple[float, int]:
-    """The levels of a machine, or those with as many numbers as its moments. And the propagators of a step."""
+    """A machine's levels, or those with as many numbers as its moments. And the propagators of a step."""
     state = like.state if isinstance(like, machines.Flows) else like.states
     propagators = (
         len(like.currents) + len(like.particles) + 3 if isinstance(like, machines.Flows) and noise else 1

@@ -59,7 +59,7 @@ def profile(strokes: machines.Steps, state: State, equation: str = "secular") ->
     leaves, structure = jax.tree.flatten(samples)
 
     def at(*sample: Array) -> machines.Observables:
-        step, *rest = structure.unflatten(sample)
+        step, *rest = jax.tree.unflatten(structure, sample)
         return machines.observe(the_stroke(strokes[step]), *rest)
 
     observe = trace(at, *stacks.first(leaves))

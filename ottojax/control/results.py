@@ -32,7 +32,7 @@ class BestCycle:
         controls: For each control, its value in each step.
         durations: Of each step.
         flows: `machines.limit_cycle` of this cycle, solved afresh at its default tolerance. After a search
-            from a `state`, it is the `Evolution` of `machines.one_pass`.
+            from a `state`, it is `end`.
         converged: Whether this is a local maximum within all limits. A better cycle may exist elsewhere.
         feasible: Whether every constraint and equality holds. If none was found, this is the nearest.
         values: The best value that each start led to, highest first. Many near the top are a good sign. Only
@@ -46,7 +46,7 @@ class BestCycle:
     value: float
     controls: dict[str, Float[np.ndarray, " steps"]]
     durations: Float[np.ndarray, " steps"]
-    flows: Result = dataclasses.field(repr=False)
+    flows: machines.Flows = dataclasses.field(repr=False)
     converged: bool
     feasible: bool
     values: Float[np.ndarray, " starts"] = dataclasses.field(repr=False)
@@ -70,6 +70,13 @@ class BestCycle:
         vars(self)["status"] = status
 
     @property
+    def end(self) -> machines.Evolution:
+        """After a search from a `state`, `machines.one_pass` of these steps, solved afresh."""
+        if not isinstance(self.flows, machines.Evolution):
+            raise AttributeError("a cycle has no end; read its flows")
+        return self.flows
+
+    @property
     def strokes(self) -> machines.Steps:
         """The cycle, for `machines.limit_cycle` and `machines.evolve`, as it was when the search began."""
         if isinstance(self._stroke, SavedStroke):
@@ -82,7 +89,7 @@ class BestCycle:
     def profile(self) -> Profile:
         """The contacts and populations over one period, which `oj.plot` draws."""
         with jax.enable_x64(True):
-            start = self.flows.state if isinstance(self.flows, machines.Flows) else self.state
+            start = self.flows.state if self.state is None else self.state
             return profile(self.strokes, start, self.equation)
 
     def _restored(self, saved: SavedStroke) -> FrozenStroke:

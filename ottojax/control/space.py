@@ -102,7 +102,7 @@ class Space(NamedTuple):
             steps[..., column] = random.choice(self.choices_of(column), shape)
         return steps
 
-    def choices_of(self, column: int) -> Float[np.ndarray, " choices"]:
+    def choices_of(self, column: int | np.integer) -> Float[np.ndarray, " choices"]:
         """Those of one column."""
         return self.choices[column][np.isfinite(self.choices[column])]
 

@@ -32,6 +32,7 @@ _ON_REQUEST: dict[str, str] = {
     "outlook_equations": "beyond.equations:EQUATIONS",
     "cycle_refrigerator": "beyond.cooling_front:FRONT",
     "cycle_winner_map": "beyond.free_map:WINNER",
+    "cycle_oscillator": "beyond.speed_limit:SPEED_LIMIT",
 }
 
 NAMES = tuple(_RECIPES)

@@ -101,7 +101,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
     def lowest_population(self) -> Values:
         """The smallest eigenvalue of `state`. The Redfield equation can make it negative.
 
-        For oscillators it is the smallest symplectic eigenvalue less 1/2, which is negative in the same cases.
+        For oscillators it is the smallest symplectic eigenvalue less 1/2, which is negative in the same
+        cases.
         """
         return lowest_population(self.state)
 

@@ -37,8 +37,8 @@ class Observables(NamedTuple):
         eigenbasis: Whether the levels are the Hamiltonian's at this instant, in rising order, as they are if
             a bath is global. Otherwise they are those of the basis that it is written in.
 
-    For oscillators, the populations are the mean numbers of quanta in the normal modes of H, or NaN where it has
-    none. A contact is the rate at which that bath alone relaxes the energy, as a mean over the modes.
+    For oscillators, the populations are the mean numbers of quanta in the normal modes of H, or NaN where it
+    has none. A contact is the rate at which that bath alone relaxes the energy, as a mean over the modes.
     """
 
     populations: Float[Array, " levels"]

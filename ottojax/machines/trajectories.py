@@ -24,7 +24,8 @@ class Evolution(WithExtras, _Fields):  # type: ignore[misc]
 
     Attributes:
         times: The times. Their shape leads every other field's.
-        states: The density matrices. For oscillators, one `GaussianState` whose fields have the times in front.
+        states: The density matrices. For oscillators, one `GaussianState` whose fields have the times in
+            front.
         heat: For each bath's name, the heat that has left it since time zero.
         converged: Whether the time steps and the rounding keep each time's values within the tolerance.
         status: Why a time has not converged. This and those below are attributes, and no part of the tuple.

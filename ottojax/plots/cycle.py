@@ -1,7 +1,7 @@
 """A cycle's controls, contacts and populations over one period."""
 
 from ottojax.control import BestCycle
-from ottojax.machines import Flows, GaussianState
+from ottojax.machines import GaussianState
 from ottojax.plots import style, trajectory
 from ottojax.plots.canvas import Canvas
 from ottojax.plots.parts import bath_colours
@@ -10,8 +10,8 @@ from ottojax.plots.parts import bath_colours
 def draw(best: BestCycle, canvas: Canvas) -> None:
     """The controls share the first panel. Those of very different sizes are best drawn from `controls`."""
     profile = best.profile
-    t, is_cycle = profile.times, isinstance(best.flows, Flows)
-    has_modes = isinstance(best.flows.state if isinstance(best.flows, Flows) else best.state, GaussianState)
+    t, is_cycle = profile.times, best.state is None
+    has_modes = isinstance(best.flows.state if is_cycle else best.state, GaussianState)
     panels = canvas.panels(3, 5.4, lambda figure: figure.subplots(3, sharex=True))
     dashes = ["-", (0, (5, 1.5)), (0, (1.5, 1.2))]  # controls and contacts often lie on one another
     for i, (name, values) in enumerate(best.controls.items()):

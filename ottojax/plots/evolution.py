@@ -21,7 +21,8 @@ def draw(run: Evolution, canvas: Canvas) -> None:
 
     if isinstance(run.states, GaussianState):
         upper = "Mean square"
-        _mean_squares(panels[0], t, *(np.asarray(x)[order] for x in run.states), marker)
+        means, covariance = (np.asarray(x)[order] for x in run.states)
+        _mean_squares(panels[0], t, means, covariance, marker)
     else:
         upper = "Population"
         trajectory.levels(panels[0], t, np.asarray(run.populations)[order], marker=marker)

@@ -24,6 +24,7 @@ from bench import (
     equations,
     large,
     minimisers,
+    protocols,
     pulses,
     report,
     root_peers,
@@ -123,6 +124,7 @@ _PARTS = {
     "large": lambda options: print(large.table(options.rounds, options.out / "benchmark_large.png")),
     "waits": lambda options: print(waits.table(options.against, options.rounds)),
     "searches": lambda options: print(searches.table(options.seconds, options.out / "benchmark_search.png")),
+    "protocols": lambda options: print(protocols.table(2 * options.seconds)),
 }
 
 

@@ -342,7 +342,7 @@ def test_units_do_not_matter():
 
 
 def test_lost_digits_are_never_converged():
-    """Baths that are ever weaker, a current that is ever more frozen out, and a mean that hides the variance."""
+    """Ever weaker baths, currents that are ever more frozen out, and a mean that hides the variance."""
     baths = lambda rate, beta: [damping("a", beta, Q, rate), damping("b", 2 * beta, Q, rate)]  # noqa: E731
     rates, betas = (x.ravel() for x in np.meshgrid(np.geomspace(1e-17, 1e3, 21), [1e-5, 1.0, 8.0, 20.0]))
     exact = rates / 2 * 1.3 * (quanta(betas, 1.3) - quanta(2 * betas, 1.3))

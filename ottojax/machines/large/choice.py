@@ -9,7 +9,6 @@ from ottojax.compiler.formula import Formula
 from ottojax.compiler.options import is_staged
 from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.machine import Machine, Stage
-from ottojax.machines.oscillators.requirements import require_method
 from ottojax.machines.spaces.choice import equal_levels
 from ottojax.numerics.algebra.krylov import Effort
 
@@ -44,11 +43,21 @@ def chosen_method(method: str | None, machine: Machine, limits: dict[str, int], 
     return chosen
 
 
+def require_direct(machine: Machine, method: str | None) -> None:
+    """Raise ValueError if oscillators are given an option that is for matrices."""
+    if method is not None and choose("method", method, ("dense", "iterative")) == "iterative":
+        raise ValueError('method="iterative" is for matrices. Oscillators are solved directly')
+    if needs_modes(machine):
+        raise ValueError(
+            'equation="floquet" takes matrices, and no quadratures. For a weak drive use a rotating frame'
+        )
+
+
 def stroke_method(method: str | None, machine: Machine, noise: bool) -> str:
     """The same for strokes, of levels or of oscillators."""
     if not machine.modes:
         return chosen_method(method, machine, STROKE_LIMITS, STROKE_LIMITS["dense"])
-    require_method(machine, method)
+    require_direct(machine, method)
 
     def fits(modes: int) -> bool:
         smaller = dataclasses.replace(machine, levels=2 * modes + 1, modes=modes)

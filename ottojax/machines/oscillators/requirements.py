@@ -1,26 +1,14 @@
-"""What oscillators need, and the errors that say so."""
+"""What a bath of oscillators needs, and the errors that say so."""
 
 import numpy as np
 from jaxtyping import Float
 
-from ottojax.arguments.checks import choose
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.equations.secular import Secular
-from ottojax.machines.floquet.requirements import needs_modes
-from ottojax.machines.machine import Machine, Stage
+from ottojax.machines.machine import Stage
 from ottojax.machines.oscillators.modes import NormalModes, normal_modes
 from ottojax.machines.oscillators.terms import seen_by, vectors_of
 from ottojax.machines.shapes import Scalar
-
-
-def require_method(machine: Machine, method: str | None) -> None:
-    """Raise ValueError for options that are for matrices."""
-    if method is not None and choose("method", method, ("dense", "iterative")) == "iterative":
-        raise ValueError('method="iterative" is for matrices. Oscillators are solved directly')
-    if needs_modes(machine):
-        raise ValueError(
-            'equation="floquet" takes matrices, and no quadratures. For a weak drive use a rotating frame'
-        )
 
 
 def require_sound_bath(bath: AbstractBath, stage: Stage, time: Scalar) -> None:
@@ -34,18 +22,16 @@ def require_sound_bath(bath: AbstractBath, stage: Stage, time: Scalar) -> None:
     remedy = "Give the bath a stable hamiltonian of its own, or write it as Jumps"
     if np.isnan(seen.raising).any():
         raise ValueError(
-            f"bath {bath.name!r} sees an unstable hamiltonian{when}: its energy has no lower bound, since its "
-            f"quadratic part has the eigenvalue {np.linalg.eigvalsh(h[1:, 1:])[0]:.3g}. {remedy}"
+            f"bath {bath.name!r} sees an unstable hamiltonian{when}: its energy has no lower bound, "
+            f"since its quadratic part has the eigenvalue {np.linalg.eigvalsh(h[1:, 1:])[0]:.3g}. {remedy}"
         )
-    particles = bath.particles()
-    for vector, gained in zip(
-        vectors, [None] * len(vectors) if particles is None else particles, strict=True
-    ):
+    particles = [None] * len(vectors) if (n := bath.particles()) is None else np.ravel(n).tolist()
+    for vector, gained in zip(vectors, particles, strict=True):
         parts = seen.within(vector)
         if np.isnan(parts).any():
             raise ValueError(
-                f"bath {bath.name!r} sees an unstable hamiltonian{when}: its coupling pushes a free particle, "
-                f"which has no frequency. {remedy}"
+                f"bath {bath.name!r} sees an unstable hamiltonian{when}: its coupling pushes a free "
+                f"particle, which has no frequency. {remedy}"
             )
         _require_rates(bath, seen, np.asarray(seen.coupled(parts)), gained)
 

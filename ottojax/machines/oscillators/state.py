@@ -1,7 +1,7 @@
 """The quadratures of oscillators, and their state."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -108,10 +108,12 @@ def require_gaussian(initial: object, modes: int, dtype: np.dtype) -> GaussianSt
         raise ValueError(f"{wanted}, but has the shapes {means.shape} and {covariance.shape}")
     # A state often comes from another solver, so half of the digits of the coarser precision may be wrong.
     tolerance = max(math.sqrt(np.finfo(x).eps) for x in (dtype, np.result_type(covariance.dtype, np.float32)))
-    state = GaussianState(means.astype(dtype), ((covariance + covariance.T) / 2).astype(dtype))
-    fixed = jax.lax.stop_gradient(covariance) if is_traced(covariance) else np.asarray(covariance)
+    state = GaussianState._make([means.astype(dtype), ((covariance + covariance.T) / 2).astype(dtype)])
+    fixed = cast(
+        Array, jax.lax.stop_gradient(covariance) if is_traced(covariance) else np.asarray(covariance)
+    )
     faults = {
-        "is not symmetric": abs(fixed - fixed.T).max() / (abs(fixed).max() + np.finfo(dtype).tiny),
+        "is not symmetric": (fixed - fixed.T).max() / (fixed.max() + np.finfo(dtype).tiny),
         "has a negative variance": -fixed.diagonal().min(),
         "breaks the uncertainty relation": -lowest_occupation((fixed + fixed.T) / 2),
     }

@@ -1,13 +1,14 @@
 r"""The master equation of oscillators at one instant, as a drift and a diffusion.
 
-A bath's pairs $(X, Y) = (x \cdot z, y \cdot z)$ enter only through the matrix $C = \sum x y^\dagger$. Write an
-observable as a symmetrically ordered function $O(z)$. A factor $z_i$ on its left or right then acts as
+A bath's pairs $(X, Y) = (x \cdot z, y \cdot z)$ enter only through the matrix $C = \sum x y^\dagger$. Write
+an observable as a symmetrically ordered function $O(z)$. A factor $z_i$ on its left or right then acts as
 $z_i \pm i(\Omega\partial)_i/2$, and every term of the equation becomes
 
 $$\dot O = (z^T V z)\,O + (Az) \cdot \partial O + \tfrac12\,\partial^T D\,\partial O.$$
 
 The jumps $X\rho Y^\dagger + \mathrm{h.c.}$ and the losses $Y^\dagger X\rho + \mathrm{h.c.}$ have the same
-$V(C) = \mathrm{Re}(C + C^T)$, with $\sum \Omega_{ij}\,\mathrm{Im}\,C_{ij}$ added to its constant. They differ in
+$V(C) = \mathrm{Re}(C + C^T)$, with $\sum \Omega_{ij}\,\mathrm{Im}\,C_{ij}$ added to its constant. They differ
+in
 
 $$A^T = -\mathrm{Im}(C \mp C^T)\,\Omega \ \text{(with the sign} + \text{for losses)}, \qquad
   D = \pm\Omega^T\,\mathrm{Re}(C + C^T)\,\Omega/2.$$
@@ -65,10 +66,9 @@ class Motion(NamedTuple):
 
     def in_units(self, units: Float[Array, " size"]) -> "Motion":
         """For z over these."""
-        row, column = units[:, None], units[None, :]
-        factors = column / row, 1 / (row * column), row * column
-        scales = Motion(*factors[:2], *(factors[k][None] for k in (2, 2, 0, 1)))
-        return Motion(*(None if x is None else x * scale for x, scale in zip(self, scales, strict=True)))
+        rates, areas = units[None, :] / units[:, None], units[:, None] * units[None, :]
+        factors = rates, 1 / areas, areas[None], areas[None], rates[None], 1 / areas[None]
+        return Motion._make(None if x is None else x * k for x, k in zip(self, factors, strict=True))
 
 
 class Terms(NamedTuple):

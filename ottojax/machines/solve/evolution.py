@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, is_traced, require_flag
 from ottojax.arguments.operators import OperatorLike
@@ -32,6 +32,7 @@ from ottojax.machines.floquet.requirements import needs_modes, require_floquet
 from ottojax.machines.large import survey
 from ottojax.machines.large.choice import MOST_STEPS, effort_for, stroke_method
 from ottojax.machines.machine import Machine
+from ottojax.machines.oscillators.state import GaussianState
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.marching import Marching
@@ -133,7 +134,7 @@ def _evolved(
     if not varying_temperatures:
         require_temperatures(machine)
     state = require_initial(initial, machine)
-    if machine.modes:
+    if isinstance(state, GaussianState):
         is_centred = not is_traced(state.means) and not np.any(state.means)
         machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
     if stroke_method(method, machine, noise=False) == "iterative":
@@ -180,7 +181,7 @@ class Evolve(AbstractSolver[Evolution]):
     def is_small(self, machine: Machine, *given: Array | np.ndarray) -> bool:
         return machine.is_small and np.size(given[0]) <= FEW_TIMES
 
-    def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Evolution:
+    def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Evolution:
         times, initial = given
         particles = len(machine.counting)
         space = stroke_space(machine, Counting(machine.accounts + particles, False, particles))

@@ -1,14 +1,15 @@
 r"""The steady state of oscillators, in the notation of `oscillators.terms`. Its work goes as $N^3$.
 
-The means are where the drift vanishes. Measured from there, the covariance obeys $A\sigma + \sigma A^T + D = 0$,
-and an account gains $J = \langle z^T V' z\rangle$ in unit time.
+The means are where the drift vanishes. Measured from there, the covariance obeys $A\sigma + \sigma A^T + D =
+0$, and an account gains $J = \langle z^T V' z\rangle$ in unit time.
 
-For the variance, `spaces.balance` needs $\mathrm{Tr}\,X'\rho'$. Let $O = o \cdot r + r^T P r$ be the heat that
-is still to come from the point $r$, beyond the mean: $\dot O = J - z^T V' z$. With $v$ for the first column of
-$V'$, that is $A^T o + 2v = 0$ and $A^T P + PA + V' = 0$. Then $\mathrm{Tr}\,X'\rho'$ is the mean of what the
-counting terms do to $O$, which Wick's theorem gives, with $b'$ for the first column of $A'$:
+For the variance, `spaces.balance` needs $\mathrm{Tr}\,X'\rho'$. Let $O = o \cdot r + r^T P r$ be the heat
+that is still to come from the point $r$, beyond the mean: $\dot O = J - z^T V' z$. With $v$ for the first
+column of $V'$, that is $A^T o + 2v = 0$ and $A^T P + PA + V' = 0$. Then $\mathrm{Tr}\,X'\rho'$ is the mean of
+what the counting terms do to $O$, which Wick's theorem gives, with $b'$ for the first column of $A'$:
 
-$$2v^T\sigma o + 2\,\mathrm{Tr}\,V'\sigma P\sigma + b' \cdot o + 2\,\mathrm{Tr}\,PA'\sigma + \mathrm{Tr}\,D'P.$$
+$$2v^T\sigma o + 2\,\mathrm{Tr}\,V'\sigma P\sigma
+  + b' \cdot o + 2\,\mathrm{Tr}\,PA'\sigma + \mathrm{Tr}\,D'P.$$
 """
 
 import dataclasses
@@ -71,10 +72,8 @@ class GaussianSteadyState(LongRun):
         z = jnp.pad(means, (1, 0), constant_values=1)
         moments = (z[:, None] * z[None, :] + jnp.pad(covariance, (1, 0))).ravel()
         rows = [None if x is None else abs(x).reshape(len(x), len(moments)) for x in fixed[2:4]]
-        magnitude, eps = (
-            Parts(abs(fixed.drift) + abs(fixed.diffusion), *rows),
-            ROUNDINGS * np.finfo(z.dtype).eps,
-        )
+        magnitude = Parts._make([abs(fixed.drift) + abs(fixed.diffusion), *rows, None])
+        eps = ROUNDINGS * np.finfo(z.dtype).eps
         width = diagonal(covariance).max()
         state_error = jnp.maximum(
             errors.state.covariance.max() / width, errors.state.means.max() / (abs(means).max() + width**0.5)
@@ -110,7 +109,7 @@ def _solved(motion: Motion, equation: Lyapunov, is_displaced: bool) -> _Steady:
         return (centre * apply(potential, centre)).sum() + (potential[1:, 1:] * covariance).sum()
 
     state, mean = GaussianState(means, covariance), jax.vmap(mean_of)(motion.heat)
-    if motion.square is None:
+    if motion.square is None or motion.tilted_drift is None or motion.tilted_diffusion is None:
         return _Steady(state, mean, None)
 
     def correlation(heat: Array, to_come: Array, tilted_drift: Array, tilted_diffusion: Array) -> Scalar:
@@ -145,8 +144,8 @@ def _errors(
             None if x is None else jnp.where(jnp.broadcast_to(up, x.shape), eps, -eps) * x
             for x, up in zip(sizes, pattern, strict=True)
         )
-        return jax.jvp(lambda moved: _solved(moved, equation, is_displaced), (motion,), (Motion(*changes),))[
-            1
-        ]  # type: ignore[arg-type]
+        return jax.jvp(
+            lambda moved: _solved(moved, equation, is_displaced), (motion,), (Motion._make(changes),)
+        )[1]
 
-    return jax.tree.map(lambda x: MARGIN * abs(x).max(axis=0), jax.vmap(sample)(patterns))
+    return jax.tree.map(lambda x: MARGIN * abs(x).max(axis=0), jax.vmap(sample)(jnp.asarray(patterns)))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +25,9 @@ from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.description import Stroke
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.flows import Flows
-from ottojax.machines.large.choice import STEADY_LIMITS, chosen_method, effort_for
+from ottojax.machines.large.choice import STEADY_LIMITS, chosen_method, effort_for, require_direct
 from ottojax.machines.large.survey import Survey, of_steady_state
 from ottojax.machines.machine import Machine
-from ottojax.machines.oscillators.requirements import require_method
 from ottojax.machines.shapes import Flag, Number, Scalar
 from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.iterative import steady_solution
@@ -58,7 +58,7 @@ def steady_state(
     method: str | None = None,
     conserved: OperatorLike | None = None,
 ) -> Flows:
-    r"""The state with $\mathcal L\rho = 0$ and its flows, by a linear solve. For up to 1,024 levels or 500 modes.
+    r"""The state with $\mathcal L\rho = 0$ and its flows. For up to 1,024 levels or 500 oscillators.
 
     Args:
         hamiltonian: A Hermitian matrix, as an array or a QuTiP object, or a form of `quadratures`. For a
@@ -100,7 +100,7 @@ def solve_steady(
 ) -> Flows:
     """Of a machine that has been checked, by the method that suits it."""
     if machine.modes:
-        require_method(machine, method)
+        require_direct(machine, method)
         return GaussianSteadyState(noise, varying_temperatures)(machine, tolerance)
     solver = SteadyState(noise, varying_temperatures, populations_suffice(machine))
     is_known = (
@@ -219,7 +219,7 @@ class SteadyState(LongRun):
                 return found
             _, *failures = found.faults  # bad input would be no better
             needed = jnp.stack(failures).any() | _has_lost_populations(
-                machine, jax.lax.stop_gradient(found.state)
+                machine, cast(Array, jax.lax.stop_gradient(found.state))
             )
             # For a gradient, the branch that is not taken would otherwise fill its large residuals with
             # zeros.

@@ -74,7 +74,7 @@ class Scales(NamedTuple):
 
     @property
     def cancelled(self) -> Scalar:
-        """The largest rate of which the damping of oscillators is a difference, as Γ is of Γ(n + 1) and Γn."""
+        """The largest rate of which an oscillator's damping is a difference, as Γ is of Γ(n + 1) and Γn."""
         return self.values[3]
 
     def largest(self) -> "Scales":

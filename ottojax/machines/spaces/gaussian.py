@@ -69,7 +69,11 @@ class Gaussian(AbstractSpace):
         terms = terms_at(stage, time, self.counting.accounts, self.counting.noise)
         motion, tables = terms.motion, _tables(self.monomials, self.levels)
         parts = Parts(tables.change(motion.drift, motion.diffusion), jax.vmap(tables.mean)(motion.heat))
-        if motion.square is not None:
+        if (
+            motion.square is not None
+            and motion.tilted_drift is not None
+            and motion.tilted_diffusion is not None
+        ):
             tilted = jax.vmap(tables.change)(motion.tilted_drift, motion.tilted_diffusion)
             tilted += jax.vmap(tables.times)(motion.heat)
             parts = parts._replace(square=jax.vmap(tables.mean)(motion.square), tilted=tilted)
@@ -97,7 +101,7 @@ class Gaussian(AbstractSpace):
         return jnp.where(np.broadcast_to(is_result, coordinates.shape), abs(variance), jnp.inf)
 
     def with_cancelled(self, magnitude: Packed, scales: Scales, time: Scalar) -> Packed:
-        """The magnitude of a generator that has acted for so long, with the rates that cancel in its damping."""
+        """A generator's magnitude over this time, with the rates that cancel in its damping."""
         degrees, parts = (
             np.array(list(map(len, self.monomials)), magnitude.dtype),
             self.counting.parts(magnitude),
@@ -154,25 +158,27 @@ class _Table(NamedTuple):
 
 
 class _Tables(NamedTuple):
-    """For the three terms of the equation. A row is the monomial that changes, and a column one that it meets."""
+    """For the terms of the equation. A row is the monomial that changes, a column one that it meets."""
 
     potential: _Table
     drift_and_diffusion: _Table
-    count: int
+    moments: int
 
     def mean(self, potential: Float[Array, "size size"]) -> Float[Array, " coordinates"]:
         """The row of ⟨zᵀVz⟩."""
-        first = _Table(*(field[self.potential.places < self.count] for field in self.potential))
-        return jnp.asarray(placed(potential.ravel(), *first, self.count))
+        first = _Table(*(field[self.potential.places < self.moments] for field in self.potential))
+        return jnp.asarray(placed(potential.ravel(), *first, self.moments))
 
     def times(self, potential: Float[Array, "size size"]) -> Float[Array, "coordinates coordinates"]:
         """Of O → (zᵀVz) O."""
-        return jnp.asarray(placed(potential.ravel(), *self.potential, self.count**2)).reshape(self.count, -1)
+        return jnp.asarray(placed(potential.ravel(), *self.potential, self.moments**2)).reshape(
+            self.moments, -1
+        )
 
     def change(self, drift: Array, diffusion: Array) -> Float[Array, "coordinates coordinates"]:
         """Of O → (Az)·∂O + ∂ᵀD∂O/2."""
         both = jnp.concatenate([drift.ravel(), diffusion.ravel()])
-        return jnp.asarray(placed(both, *self.drift_and_diffusion, self.count**2)).reshape(self.count, -1)
+        return jnp.asarray(placed(both, *self.drift_and_diffusion, self.moments**2)).reshape(self.moments, -1)
 
 
 @functools.lru_cache(8)

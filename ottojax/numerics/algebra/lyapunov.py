@@ -53,7 +53,8 @@ def powers_of(change: Square) -> Powers:
         lambda carry: (carry[0] + 1, matrices.compose(carry[1], carry[1], _times)),
         (jnp.int32(0), change),
     )
-    # Rounding alone makes a mode grow by e in some 1/(1000 ε) steps, and `huge` takes a few hundred times that.
+    # Rounding alone makes a mode grow by e in some 1/(1000 ε) steps, and `huge` takes a few hundred times
+    # that.
     return Powers(norm(last) < 0.5, (norm(last) >= huge) & (count < digits - 4), count)
 
 
@@ -99,7 +100,7 @@ class Lyapunov(NamedTuple):
         return jax.lax.fori_loop(0, count, doubled, (_sandwich(self.resolvent, sources), self.step))[0]
 
     def _refined(self, times: Callable[[Stack], Stack], sources: Stack) -> Stack:
-        """The rounding of M is an error of ε p in every decay rate, which solving for the residual removes."""
+        """The rounding of M is an error of ε p in every decay rate, which refinement removes."""
 
         def corrected(carry: tuple[Array, Stack, Array, Array]) -> tuple[Array, Stack, Array, Array]:
             done, x, last, _ = carry
