@@ -8,7 +8,7 @@ import typer
 from ottojax._version import __version__
 from ottojax.cli.cache import keeping_programs
 
-COMMANDS = ("figures", "optimize", "sweep", "compare", "simulate", "example")
+COMMANDS = ("figures", "optimize", "sweep", "compare", "simulate", "example", "check")
 
 app = typer.Typer(
     add_completion=False,

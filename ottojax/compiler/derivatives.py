@@ -2,9 +2,9 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from ottojax.compiler.promotion import with_standard_promotion
 
+Leaf = TypeVar("Leaf")
 Solver = Callable[..., tuple[Array, ...]]
 # Called as partials(outputs, *inputs). Row i holds the derivative of each output in input i.
 Partials = Callable[..., Sequence[Sequence[Array]]]
@@ -56,6 +57,12 @@ def differentiated_as(value: Array, equal: Array) -> Array:
 differentiated_as.defjvp(lambda primals, tangents: (differentiated_as(*primals), tangents[1]))
 
 
+def with_moved(leaves: Iterable[Leaf], moving: Iterable[bool], moved: Iterable[Leaf]) -> list[Leaf]:
+    """The leaves, with these in place of those that are being differentiated."""
+    new = iter(moved)
+    return [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
+
+
 def differentiated_through(
     function: Callable[[PyTree, PyTree[bool]], PyTree], value: PyTree, arguments: PyTree
 ) -> PyTree:
@@ -80,9 +87,9 @@ def differentiated_through(
         moving = [not isinstance(change, SymbolicZero) for change in changes]
 
         def of_moving(*moved: Array) -> PyTree:
-            new = iter(moved)
-            every = [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
-            return function(structure.unflatten(every), structure.unflatten(moving))
+            return function(
+                structure.unflatten(with_moved(leaves, moving, moved)), structure.unflatten(moving)
+            )
 
         _, change = jax.jvp(of_moving, list(compress(leaves, moving)), list(compress(changes, moving)))
         return result(*primals), change

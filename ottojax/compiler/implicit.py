@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import PyTreeDef
 
+from ottojax.compiler.derivatives import with_moved
 from ottojax.compiler.primitives import linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
 
@@ -60,9 +61,7 @@ def _change(
     moving = [tangent is not None for tangent in tangents[1:]]
 
     def times(*moved: Array) -> Array:
-        new = iter(moved)
-        every = [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
-        return structure.unflatten(every).times(x, transposed)
+        return structure.unflatten(with_moved(leaves, moving, moved)).times(x, transposed)
 
     if any(moving):
         source -= jax.jvp(times, list(compress(leaves, moving)), list(compress(tangents[1:], moving)))[1]

@@ -21,6 +21,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Int
 
+from ottojax.compiler.derivatives import with_moved
+from ottojax.compiler.interrupts import is_interrupted
 from ottojax.compiler.jaxprs import without_numbers
 from ottojax.compiler.primitives import linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
@@ -39,13 +41,23 @@ largest_in_batch.def_vmap(lambda size, batched, count: (largest_in_batch(count),
 
 
 def counted(
-    step: Callable[[Array, State], State], state: State, count: Int[Array, "..."], limit: int
+    step: Callable[[Array, State], State],
+    state: State,
+    count: Int[Array, "..."],
+    limit: int,
+    interruptible: bool = False,
 ) -> State:
     """Apply `state = step(i, state)` for each i below the largest count in the batch, and below the limit.
 
     `step` must itself leave alone the entries that have reached their own count. The state holds only floats.
-    Reverse mode keeps 2√limit states in memory.
+    Reverse mode keeps 2√limit states in memory. If it is interruptible, Ctrl-C skips the remaining steps.
     """
+
+    def unless_interrupted(i: Array, state: State) -> State:
+        return lax.cond(is_interrupted(i), lambda: state, lambda: step(i, state))
+
+    if interruptible:
+        return counted(unless_interrupted, state, count, limit)
     structure: PyTreeDef
     leaves, structure = jax.tree.flatten(state)
     most, leaves = jnp.minimum(largest_in_batch(count), limit), [jnp.asarray(x, x.dtype) for x in leaves]
@@ -84,9 +96,8 @@ class _Loop(NamedTuple):
 
     def step(self, captured: Arrays, i: Array, moved: Arrays, state: Arrays) -> Arrays:
         """With `moved` in place of the captured arrays that are being differentiated."""
-        new = iter(moved)
         if self.moving:
-            captured = [next(new) if moves else x for x, moves in zip(captured, self.moving, strict=True)]
+            captured = with_moved(captured, self.moving, moved)
         return jax.core.eval_jaxpr(self.body, [], *captured, i, *state)
 
     def forward(self, count: Array, captured: Arrays, state: Arrays, changes: Arrays) -> Arrays:
@@ -245,8 +256,7 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Array], slope: _Slope) ->
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
 
     def function(*moved: Array) -> Arrays:
-        new = iter(moved)
-        return slope.evaluate([next(new) if m else x for x, m in zip(operands, moving, strict=True)], True)
+        return slope.evaluate(with_moved(operands, moving, moved), True)
 
     return jax.jvp(function, list(compress(operands, moving)), list(compress(tangents, moving)))
 

@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
+from ottojax.compiler.derivatives import with_moved
 from ottojax.compiler.options import is_staged, jit_quick, without_collection
 from ottojax.compiler.tracing import is_traced
 
@@ -60,8 +61,7 @@ class _Call:
         return self.function(self.static, *self.structure.unflatten(leaves))
 
     def of_moving(self, leaves: Sequence[ArrayLike], *moved: ArrayLike) -> PyTree:
-        new = iter(moved)
-        return self(*(next(new) if moves else x for x, moves in zip(leaves, self.moving, strict=True)))
+        return self(*with_moved(leaves, self.moving, moved))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -29,7 +29,8 @@ STEPS, DURATIONS = (
     40,
     (0.05, 0.3),
 )  # the longest is a fifth of the period at which friction oscillates, or more
-TRIED, REFINED = 2048, 4  # random Otto cycles, and the best of them. Friction gives their power many maxima
+TRIED, REFINED = 1024, 2  # random Otto cycles, and the best of them. Friction gives their power many maxima
+SLOWEST = 0.1  # of their ramps
 SAMPLES = 4096  # in a period, for the friction
 
 
@@ -85,13 +86,13 @@ def otto(x: Array) -> Cycle:
 @jax.jit
 @jax.vmap
 def _otto_powers(*x: Array) -> Array:
-    return machines.limit_cycle(otto(jnp.stack(x)).strokes()).power
+    return machines.limit_cycle(otto(jnp.stack(x)).strokes(), tolerance=1e-5).power
 
 
 def _best_otto(speed: float) -> Cycle:
     """By random cycles ever nearer to the best ones. Newton's method would compile for minutes."""
     middle, random = (LOWEST + HIGHEST) / 2, np.random.default_rng(0)
-    lower = np.array([middle, LOWEST, speed / 64, speed / 64, 0.2, 0.2])
+    lower = np.array([middle, LOWEST, SLOWEST, SLOWEST, 0.2, 0.2])
     upper = np.array([HIGHEST, middle - 0.01, speed, speed, 10, 10])
 
     def values(parts: np.ndarray) -> np.ndarray:
@@ -102,9 +103,9 @@ def _best_otto(speed: float) -> Cycle:
 
     tried = random.uniform([0, -1, 0, 0, 0.4, 0.4], [2, 1, 2, 2, 0.9, 0.9], (TRIED, 6))  # half on a limit
     best = tried[np.argsort(-powers(tried))[:REFINED]]
-    for radius in np.geomspace(0.1, 1e-4, 30):
-        moves = radius * random.normal(size=(REFINED, 64, 6)) * random.integers(2, size=(REFINED, 64, 6))
-        near = best.clip(0, 1)[:, None] + moves * (np.arange(64) > 0)[:, None]
+    for radius in np.geomspace(0.1, 3e-4, 24):
+        moves = radius * random.normal(size=(REFINED, 32, 6)) * random.integers(2, size=(REFINED, 32, 6))
+        near = best.clip(0, 1)[:, None] + moves * (np.arange(32) > 0)[:, None]
         best = near[np.arange(REFINED), powers(near).argmax(axis=1)]
     return Cycle(*map(np.asarray, otto(jnp.asarray(values(best[powers(best).argmax()])))))
 

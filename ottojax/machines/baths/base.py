@@ -7,10 +7,11 @@ the bath. `equations` turns $A$ and $\gamma$ into terms of the master equation.
 
 import abc
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
@@ -22,7 +23,8 @@ from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.fields import Check, Described, StatedDims, scalar
 from ottojax.machines.shapes import Entries, Frequencies, Matrix, Number, Operator, Operators, Scalar
-from ottojax.numerics.special.elementary import by_precision
+
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)
 
 
 class AbstractBath(Described, abc.ABC):
@@ -127,11 +129,14 @@ def _in_precision(given: Array, time: Scalar) -> Array:
     return given.astype(jnp.result_type(time.dtype, jnp.complex64) if jnp.iscomplexobj(given) else time.dtype)
 
 
-def is_coupled(operator: Inexact[Array, "*pairs levels levels"]) -> Bool[Array, "*pairs levels levels"]:
+def is_coupled(
+    operator: Inexact[AnyArray, "*pairs levels levels"], dtype: np.dtype | None = None
+) -> Bool[AnyArray, "*pairs levels levels"]:
     """The entries that are more than the rounding of a change of basis.
 
     That is about ε ‖H‖/gap of the largest entry. These limits allow for a gap of a few 1e-4 ‖H‖ in float64,
-    and 1e-2 ‖H‖ in float32.
+    and 1e-2 ‖H‖ in float32. NumPy's arrays need no compiled program, and may name the machine's float type.
     """
     size = abs(operator.real) + abs(operator.imag) if jnp.iscomplexobj(operator) else abs(operator)
-    return size > by_precision(size, 1e-12, 1e-5) * largest(size, (-2, -1))[..., None, None]
+    most = largest(size, (-2, -1)) if isinstance(size, Array) else size.max(axis=(-2, -1))
+    return size > (1e-12 if (dtype or size.dtype) == np.float64 else 1e-5) * most[..., None, None]

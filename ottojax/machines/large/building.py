@@ -20,11 +20,12 @@ from ottojax.machines.equations.universal import Universal
 from ottojax.machines.large.action import Action, Pairs, Rows, by_account
 from ottojax.machines.large.jumps import ByLines, Plain, Spectrum
 from ottojax.machines.large.sectors import BlockOperator, Blocks, Sectors, is_diagonal, with_adjoint
-from ottojax.machines.large.survey import Known, Survey, is_secular, keeps_energy
+from ottojax.machines.large.survey import Known, Survey, keeps_energy
 from ottojax.machines.machine import Contact, Stage
 from ottojax.machines.shapes import Flag, Matrix, Operators, Scalar
 from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting
+from ottojax.machines.spaces.dissipation import discontinuity
 from ottojax.machines.terms import Dissipator, dissipator
 from ottojax.numerics.algebra.eigen import resolution
 
@@ -180,7 +181,7 @@ def _baths(
         (contact, known), baths = item, pairs(item[0])
         is_lindblad = not contact.bath.is_spectral or isinstance(stage.equation, Universal)
         action = _action(baths, known, frame, counting.noise, is_lindblad, by_energy, is_steady)
-        jump = _discontinuity(baths) if is_secular(stage, contact.bath) else jnp.zeros_like(time)
+        jump = discontinuity(baths, _splits_a_line)
         if by_energy:  # without equal levels there is only a rate equation
             jump = jnp.where(baths.seen.has_equal_levels, jump, 0)
         if baths.seen is frame.seen:
@@ -276,20 +277,11 @@ def _has_entries(matrix: Matrix) -> Flag:
     return (matrix != 0).any()
 
 
-@jax.custom_jvp
-def _discontinuity(baths: Dissipator) -> Scalar:
-    """As `spaces.dissipation.discontinuity`, with no table of n⁴ entries."""
-    return baths.x[0, 0, 0].real.clip(0, 0)
+def _splits_a_line(change: Matrix, x: Operators, y: Operators, *basis: Array) -> Flag:
+    """A line stays whole if [dE, X(ω)] is a multiple of X(ω), with dE the part of dH that commutes with H.
 
-
-@_discontinuity.defjvp
-def _discontinuity_jvp(primals: tuple[Dissipator], tangents: tuple[Dissipator]) -> tuple[Scalar, Scalar]:
-    (baths,), change = primals, tangents[0].seen.hamiltonian
-    return _discontinuity(baths), alarm(_splits_a_line, baths.seen.mixing, change, baths.x, *baths.seen)
-
-
-def _splits_a_line(change: Matrix, x: Operators, *basis: Array) -> Flag:
-    """A line stays whole if [dE, X(ω)] is a multiple of X(ω), with dE the part of dH that commutes with H."""
+    Unlike the test for a small machine, this needs no table of n⁴ entries.
+    """
     seen = Eigenbasis(*basis)
     spectrum, size = Spectrum.of(seen), abs(change).max()
     shift = seen.splitting(change / jnp.where(size > 0, size, 1))

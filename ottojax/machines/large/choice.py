@@ -8,6 +8,7 @@ from ottojax.arguments.checks import choose, is_traced
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.options import is_staged
 from ottojax.machines.floquet.requirements import needs_modes
+from ottojax.machines.large.driven import NODES
 from ottojax.machines.machine import Machine, Stage
 from ottojax.machines.spaces.choice import equal_levels
 from ottojax.numerics.algebra.krylov import Effort
@@ -74,7 +75,7 @@ def effort_for(machine: Machine, others: object, is_long: bool, times: int = 0) 
     size = machine.levels**2 * machine.dtype.itemsize
     restart = min(LONGEST_RESTART, BASIS_BYTES // size)
     couplings = max(map(_couplings, machine.groups))
-    nodes = 1 if machine.constant else 9
+    nodes = 1 if machine.constant else NODES
     needed = size * (2 * restart + ARRAYS_PER_TIME * times + ARRAYS_PER_COUPLING * nodes * (couplings + 1))
     if needed > 2**30:
         what = f"a machine of {machine.levels} levels with {couplings} couplings or jump operators"

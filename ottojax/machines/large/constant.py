@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.compiler.interrupts import is_interrupted
 from ottojax.compiler.loops import counted
 from ottojax.compiler.products import adjoint
 from ottojax.compiler.reductions import largest
@@ -66,15 +65,12 @@ class Constant(AbstractPassage):
                 slope = now.plus(sum_so_far).slope(action, manner.transposed)
                 return jax.tree.map(lambda x: x * (time / steps / k), slope), None
 
-            def stepped() -> Counted:
-                orders = jnp.arange(by_precision(time, *TERMS), 0, -1, dtype=time.dtype)
-                return total.plus(jax.lax.scan(inner, now.zeros(), orders)[0], jnp.where(i < steps, 1, 0))
+            orders = jnp.arange(by_precision(time, *TERMS), 0, -1, dtype=time.dtype)
+            return total.plus(jax.lax.scan(inner, now.zeros(), orders)[0], jnp.where(i < steps, 1, 0))
 
-            return (
-                jax.lax.cond(is_interrupted(i), lambda: total, stepped) if manner.interruptible else stepped()
-            )
-
-        total = counted(one_more, start.zeros(), steps.astype(jnp.int32), manner.most_steps)
+        total = counted(
+            one_more, start.zeros(), steps.astype(jnp.int32), manner.most_steps, manner.interruptible
+        )
         if keeps_energy(self.stage):
             spun = start.plus(total).mapped(lambda state: scaled(turns, state))
             total = total.plus(_without_heat(spun))

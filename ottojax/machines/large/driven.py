@@ -153,17 +153,10 @@ class Driven(AbstractPassage):
             k = jnp.clip(last - i if manner.transposed else first + i, first, last)
             left = jnp.where(k == first, places[0], edge_of(self.stage, mesh, k))
             right = jnp.where(k == last, places[1], edge_of(self.stage, mesh, k + 1))
+            change = self._step(before.plus(total), left, right, still, manner)
+            return total.plus(change, jnp.where(i < count, 1, 0))
 
-            def stepped() -> Counted:
-                return total.plus(
-                    self._step(before.plus(total), left, right, still, manner), jnp.where(i < count, 1, 0)
-                )
-
-            return (
-                jax.lax.cond(is_interrupted(i), lambda: total, stepped) if manner.interruptible else stepped()
-            )
-
-        total = counted(one_more, before.zeros(), count, len(mesh.edges) - 1)
+        total = counted(one_more, before.zeros(), count, len(mesh.edges) - 1, manner.interruptible)
         unknown = jnp.where(end <= pace.reach, 0, jnp.nan)
         if manner.exact:
             unknown += undefined_slope(self.stage, places[1] > mesh.reach)

@@ -20,7 +20,7 @@ from ottojax.arguments.checks import is_traced
 from ottojax.compiler.formula import Formula
 from ottojax.compiler.options import is_staged, jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines.baths.base import AbstractBath
+from ottojax.machines.baths.base import AbstractBath, is_coupled
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.large.sectors import Partners, Sectors
 from ottojax.machines.machine import Machine, Stage
@@ -140,7 +140,7 @@ def _surveys(stages: list[Stage], joined: Pattern | None, dtype: np.dtype) -> li
                 joined = None
             else:
                 jumps.append(
-                    _is_coupled(operators, np.dtype(float)) if is_secular(stage, bath) else operators != 0
+                    is_coupled(operators, np.dtype(float)) if is_secular(stage, bath) else operators != 0
                 )
 
     sectors = Sectors()
@@ -194,12 +194,6 @@ def _at_start(bath: AbstractBath, time: Scalar) -> Operators:
 _compiled_at_start = jit_quick(_at_start)
 
 
-def _is_coupled(operators: Concrete, dtype: np.dtype) -> Pattern:
-    """As `baths.base.is_coupled`, which would have to be compiled."""
-    size = abs(operators)
-    return size > (1e-12 if dtype == np.float64 else 1e-5) * size.max(axis=(-2, -1), keepdims=True)
-
-
 def _lines(stage: Stage, bath: AbstractBath, dtype: np.dtype) -> tuple[Known, Concrete | None]:
     """The lines that a secular bath drives, if they are few and stand clear. And their operators A(ω)."""
     seen = _concrete(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian)
@@ -214,7 +208,7 @@ def _lines(stage: Stage, bath: AbstractBath, dtype: np.dtype) -> tuple[Known, Co
     positions: list[int] = []
     frequencies: list[float] = []
     operators: list[Concrete] = []
-    for position, (coupling, left) in enumerate(zip(couplings, _is_coupled(couplings, dtype), strict=True)):
+    for position, (coupling, left) in enumerate(zip(couplings, is_coupled(couplings, dtype), strict=True)):
         while left.any():
             frequency = omega[left].min()
             distance = abs(omega - frequency)

@@ -42,15 +42,16 @@ class AbstractSolver(abc.ABC, Generic[Result]):
         return None
 
     def __call__(self, machine: Machine, tolerance: Number | None, *given: PyTree) -> Result:
+        tolerance = check_tolerance(machine, tolerance)
         result = self.solved(machine, tolerance, *given)
-        diagnosis.explain(machine, result, check_tolerance(machine, tolerance))
+        diagnosis.explain(machine, result, tolerance)
         return result
 
-    def solved(self, machine: Machine, tolerance: Number | None, *given: PyTree) -> Result:
-        """The result by name, without the errors and warnings that it may call for."""
+    def solved(self, machine: Machine, tolerance: Number, *given: PyTree) -> Result:
+        """The result by name, for a checked tolerance, without the errors and warnings that it calls for."""
         effort = self.iterations()
         compiled = _by_products if effort else _quickly if self.is_small(machine, *given) else _thoroughly
-        run = functools.partial(compiled, self, machine, check_tolerance(machine, tolerance), *given)
+        run = functools.partial(compiled, self, machine, tolerance, *given)
         # Names stay out of the program, so that another name needs no other program.
         return _named(interruptibly(run) if effort and effort.interruptible else run(), machine.names)
 

@@ -15,7 +15,6 @@ from jaxtyping import Float, Int
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
 from ottojax.compiler.derivatives import differentiated_through
-from ottojax.compiler.interrupts import is_interrupted
 from ottojax.compiler.loops import counted
 from ottojax.machines.large.cycle import Course
 from ottojax.machines.large.passage import Counted, Manner
@@ -125,16 +124,11 @@ def _rows(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Floa
                 jnp.where(k == first, since, 0),
                 jnp.where(k == last, until, course.durations[k % strokes]),
             )
+            change = course.change(k % strokes, machine, begin, end, k < last, manner)
+            return machine.plus(change, jnp.where(first + i <= last, 1, 0))
 
-            def passed() -> Counted:
-                change = course.change(k % strokes, machine, begin, end, k < last, manner)
-                return machine.plus(change, jnp.where(first + i <= last, 1, 0))
-
-            return (
-                jax.lax.cond(is_interrupted(i), lambda: machine, passed) if manner.interruptible else passed()
-            )
-
-        machine = counted(one_more, machine, jnp.where(is_wanted[index], last - first + 1, 0), MOST_PASSES)
+        count = jnp.where(is_wanted[index], last - first + 1, 0)
+        machine = counted(one_more, machine, count, MOST_PASSES, manner.interruptible)
         assert machine.heat is not None
         row = jnp.concatenate(
             [course.sectors.whole(machine.state, len(start)).ravel(), machine.heat]

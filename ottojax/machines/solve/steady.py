@@ -129,9 +129,10 @@ def solve_steady(
     survey = of_steady_state(machine, conserved)
     if not (may_retry and is_known):
         return iterating(machine, tolerance, survey)
-    flows = iterating.solved(machine, tolerance, survey)
+    checked = check_tolerance(machine, tolerance)
+    flows = iterating.solved(machine, checked, survey)
     if known_value(flows.converged) and not _has_lost_populations(machine, known_value(flows.state)):
-        diagnosis.explain(machine, flows, check_tolerance(machine, tolerance))
+        diagnosis.explain(machine, flows, checked)
         return flows
     return solver(machine, tolerance)
 

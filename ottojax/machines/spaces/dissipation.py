@@ -15,6 +15,9 @@ $Y'^\dagger X'\rho + \mathrm{h.c.}$ In the secular equation a prime may move fro
 $X'\rho Y^\dagger + \mathrm{h.c.}$ To count particles, a jump gains the factor $e^{\xi n}$ alone.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,23 +88,28 @@ def turned(parts: Parts, vectors: Matrix) -> Parts:
     return parts._replace(matrix=product(back, parts.matrix), tilted=tilted)
 
 
-def discontinuity(baths: Dissipator) -> Scalar:
-    """Zero. Its derivative is NaN along a change at which the equation jumps, as only a secular one does."""
-    return _discontinuity(baths) if baths.seen.is_secular else jnp.zeros_like(baths.seen.mixing)
+def discontinuity(baths: Dissipator, splits_a_line: Callable[..., Flag] | None = None) -> Scalar:
+    """Zero. Its derivative is NaN along a change at which the equation jumps, as only a secular one does.
+
+    A large machine brings its own form of the test below.
+    """
+    if not baths.seen.is_secular:
+        return jnp.zeros_like(baths.seen.mixing)
+    return _discontinuity(splits_a_line or _splits_a_line, baths)
 
 
-@jax.custom_jvp
-def _discontinuity(baths: Dissipator) -> Scalar:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _discontinuity(test: Callable[..., Flag], baths: Dissipator) -> Scalar:
     # Zero, made from an argument: under vmap, JAX needs a value that is batched wherever its derivative is.
     return baths.x[0, 0, 0].real.clip(0, 0)
 
 
 @_discontinuity.defjvp
-def _discontinuity_jvp(primals: tuple[Dissipator], tangents: tuple[Dissipator]) -> tuple[Scalar, Scalar]:
+def _discontinuity_jvp(
+    test: Callable[..., Flag], primals: tuple[Dissipator], tangents: tuple[Dissipator]
+) -> tuple[Scalar, Scalar]:
     (baths,), change = primals, tangents[0].seen.hamiltonian
-    return _discontinuity(baths), alarm(
-        _splits_a_line, baths.seen.mixing, change, baths.x, baths.y, *baths.seen
-    )
+    return _discontinuity(test, baths), alarm(test, baths.seen.mixing, change, baths.x, baths.y, *baths.seen)
 
 
 def _splits_a_line(change: Matrix, x: Operators, y: Operators, *basis: Array) -> Flag:

@@ -1,0 +1,1 @@
+"""Whether a device gives the CPU's numbers, and how fast."""
