@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, UP_TO_ONE, checked
 from ottojax.compiler.fusion import after, div, single, sqrt, stored, widened
@@ -247,6 +247,9 @@ def _mixed_at_zero(*taus: Array) -> list[tuple[Any, ...]]:
 # ---- The root method ----
 
 
+_LONG = 1e30  # a sinh²x beyond which sinh x cosh x − x is the same in float32. It may go on to overflow
+
+
 def _rough(s: Array, sigma: Array) -> Array:
     """w within 1e-5, in float32."""
     # The start joins the limits s^(2/3), s/2 and s/4, with constants fitted to its worst error, 9 %.
@@ -256,12 +259,13 @@ def _rough(s: Array, sigma: Array) -> Array:
     sums: list[Any] = [0] * 4
     inverse = div(1, after(w, sigma))
     for stretch, weight in ((sigma, inverse), (inverse, sigma)):
-        square = w * stretch
+        square = jnp.minimum(w * stretch, _LONG)
         sinh, cosh = sqrt(square), sqrt(1 + square)
         sech = div(1, cosh)
         tanh, v = sinh * sech, sech * sech
         # The slope in w is 2 Σ tanh, and tanh at w(1 + e) is tanh √(1 + v e/(1 + (1 − v) e)).
-        terms = weight * arcsinh_and_gap(sinh, cosh)[1], tanh, tanh * v / 4, tanh * v * (v / 8 - 1 / 6)
+        gap = jnp.where(square < _LONG, weight * arcsinh_and_gap(sinh, cosh)[1], w)
+        terms = gap, tanh, tanh * v / 4, tanh * v * (v / 8 - 1 / 6)
         sums = [total + term for total, term in zip(sums, terms, strict=True)]
     half, slope, a, b = sums
     scale = div(1, slope * w)
@@ -271,23 +275,23 @@ def _rough(s: Array, sigma: Array) -> Array:
 class _Stroke(NamedTuple):
     """A stroke of x = a/2 or b/2 that is close to the best. Expansions about it need no other logarithm."""
 
-    growth: Array  # e^(2x) − 1
+    growth: Array  # (e^(2x) − 1)/16, which fits float32 with its inverse wherever sinh²x does
     gap: Array  # x − tanh x
 
     @classmethod
     def near(cls, sinh: Array, dtype: Any) -> "_Stroke":
         """From sinh x in float32. Its rounding only chooses the point of the expansion."""
-        growth = widened(2 * sinh * (sinh + sqrt(1 + sinh * sinh)), dtype)
+        growth = widened(sinh / 8 * (sinh + jnp.minimum(sqrt(1 + sinh * sinh), 1 + sinh)), dtype)
         return cls(growth, stored(atanh_gap(growth)))
 
     @property
     def tanh(self) -> Array:
-        return div(self.growth, 2 + self.growth)
+        return div(self.growth, 1 / 8 + self.growth)
 
     def offset(self, square: Array) -> Array:
         """square/sinh²x − 1."""
         inverse = div(1, self.growth)
-        return square * inverse * (4 + 4 * inverse) - 1
+        return square * inverse * (1 / 4 + inverse / 64) - 1
 
     def length(self, square: Array) -> Array:
         """2 asinh √square, to second order in the offset."""
@@ -297,8 +301,12 @@ class _Stroke(NamedTuple):
 
 def _by_root(s: Array, kappa: Array, sigma: Array) -> tuple[Array, ...]:
     sigma32 = single(sigma)
-    w = stored(_rough(single(s), sigma32))
-    both = [_Stroke.near(sinh, s.dtype) for sinh in (sqrt(w * sigma32), div(sqrt(w), sqrt(sigma32)))]
+    # An extreme s leaves the range of float32. There w goes as s^(2/3) or as s, and follows from a milder s.
+    s32 = single(s)
+    is_tiny, is_huge = (s32 < 1e-26) & (sigma32 < 1e6), s32 > 1e30
+    milder = s32 * jnp.where(is_tiny, 2.0**33, jnp.where(is_huge, 2.0**-8, 1))
+    root = stored(sqrt(_rough(milder, sigma32)) * jnp.where(is_tiny, 2.0**-11, jnp.where(is_huge, 2.0**4, 1)))
+    both = [_Stroke.near(root * stretch, s.dtype) for stretch in (sqrt(sigma32), lax.rsqrt(sigma32))]
     hot, cold = after(both[1].gap, both)
     # Newton's step in w lands on a ratio of positive sums, which is too large by the squares of the offsets.
     inverse, share = div(1, sigma), div(1, hot.tanh + cold.tanh)

@@ -305,14 +305,17 @@ def _by_root(s: Array, kappa: Array, sigma: Array) -> tuple[Array, ...]:
     # It is within 9 %. One step in float32 leaves 1e-4, and one more leaves 1e-13.
     t = widened(t + t * _halley(t, s32, _moments(t, sigma32, _cores(t, sigma32))), s.dtype)
     cores = _cores(t, sigma)
-    step = _halley(t, s, _moments(t, sigma, cores))
+    # The excess comes first, since it is often all that is used. S is flat at its minimum, so Newton's step
+    # on t R − s Q is enough for it, and Taylor's series carries P over that step.
+    lift, r, q, u, v = _moments(t, sigma, cores)
+    step = div(s * q - t * r, 2 * (t * r + u * (t + s)))
+    lift = kappa / 2 * (lift + step * (r + step * (u + step * (v - 2 * u) * (1 / 3))))
     # In float32, terms underflow for a tiny s or t/σ, and their exponentials for a large t/σ.
     whole = by_precision(s, True, (s > 1e-30) & (t > 1e-15 * sigma) & (t < 70 * sigma))
-    best = stored(strokes.accepted(t + t * step, (abs(step) < 1.5e-4) & whole, s, kappa))
-    # Taylor's series carries P over that step.
-    step, (lift, r, _, u, v) = div(best - t, t), _moments(t, sigma, after(best, cores))
-    lift = kappa / 2 * (lift + step * (r + step * (u + step * (v - 2 * u) * (1 / 3))))
-    return stored(jnp.where(s == 0, best, lift + s / best * (1 + lift))), best
+    excess = lift + s / (t + t * step) * (1 + lift)
+    excess = stored(strokes.accepted(excess, (abs(step) < 1.51e-4) & whole, s, kappa))
+    best = t + t * _halley(t, s, _moments(t, sigma, after(excess, cores)))
+    return excess, stored(jnp.where(excess > 0, best, excess))
 
 
 # ---- The optax method ----

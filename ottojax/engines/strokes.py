@@ -10,7 +10,7 @@ from jax import Array
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_ONE, checked, choose
 from ottojax.compiler.batches import in_blocks
 from ottojax.compiler.derivatives import Solver
-from ottojax.compiler.fusion import inline, stored
+from ottojax.compiler.fusion import inline, single, stored
 from ottojax.engines.scales import sigma_of
 from ottojax.numerics.optimisation.newton import tolerance
 from ottojax.numerics.special.cusps import power, times
@@ -60,7 +60,13 @@ def descent(
         from ottojax.numerics.optimisation.descent import search  # optax takes a moment to import
 
         def point(*given: Array) -> tuple[Array, ...]:
-            durations, converged = search(lambda x: objective(*given, *x), list(start(*given)), optimizer)
+            rough = [single(x) for x in given]
+            durations, converged = search(
+                lambda x: objective(*given, *x),
+                list(start(*given)),
+                optimizer,
+                lambda x: objective(*rough, *x),
+            )
             found = excess(*given, *durations)
             # Rounding in S moves its minimum by about eps/excess, and can fake a small residual.
             resolved = found * tolerance(found) > 8 * jnp.finfo(found.dtype).eps

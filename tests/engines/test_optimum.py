@@ -71,6 +71,15 @@ def test_outside_the_range_a_result_is_right_or_flagged(name, method, tolerance)
     assert_allclose(np.array(found)[:, converged], expected, rtol=tolerance)
 
 
+def test_far_outside_the_range_there_are_still_values(name):
+    far = [(2e38, 1), (1e36, 1e-3), (1e-36, 1e-2), (1e-30, 1), (500, 1e-36), (1e18, 1e-18)]
+    s, kappa = np.array(far if name == "four-stroke" else [(1e25, 1), (1e-25, 1), (1, 1e-12)]).T
+    with reference.mp.workdps(200):
+        expected = reference.table(name, s, kappa)
+    found = solve(name, np.resize(s, COUNT), np.resize(kappa, COUNT))
+    assert_allclose(np.array(found[:-1])[:, : len(s)], expected, rtol=1e-12)
+
+
 def test_outside_the_range_float32_is_right_or_flagged(name):
     s, kappa = (x.astype(np.float32) for x in dense(((1e-37, 1e37), (1e-30, 1.0))))
     single, double = solve(name, s, kappa), solve(name, s.astype(float), kappa.astype(float))

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.fusion import single
 from ottojax.compiler.options import jit_long
 from ottojax.compiler.tracing import afresh, is_traced, snapshot
 from ottojax.numerics.algebra.linear import matrix_of
@@ -47,16 +48,23 @@ class Minimum(NamedTuple):
     converged: Flag
 
 
-def search(objective: Objective, start: Point, optimizer: Optimizer = None) -> tuple[Point, Flag]:
+def search(
+    objective: Objective, start: Point, optimizer: Optimizer = None, rough: Objective | None = None
+) -> tuple[Point, Flag]:
     """Descend, then `refine`, for a grid of problems. Returns the point and whether it converged.
 
     The start should be within a factor of about 2, which the default optimiser covers in half of its usual
-    steps. Not for differentiating.
+    steps. It ends within a few percent, so it descends on `rough`, the objective in float32, if there is one.
+    Not for differentiating.
     """
     box = limits(start)
-    x = box.clip(start)
-    x = Descent(objective, x, box, optimizer, STEPS // 2 if optimizer is None else STEPS).run(objective(x))
-    return refine(functools.partial(expand, objective), x)[:2]
+    x = near = box.clip(start)
+    descended = objective
+    if optimizer is None and rough is not None:
+        descended, near = rough, [single(part) for part in x]
+    descent = Descent(descended, near, limits(near), optimizer, STEPS // 2 if optimizer is None else STEPS)
+    logs = [log.astype(x[0].dtype) for log in descent.best_logs(descended(near))]
+    return refine(functools.partial(expand, objective), box.move(x, logs))[:2]
 
 
 def _differentiable(objective: Objective, start: Point, box: Box, optimizer: Optimizer, steps: int) -> Found:

@@ -65,12 +65,13 @@ class Descent:
             )
             return Progress(optax.apply_updates(logs, updates), memory, lowest, best_logs)
 
-    def run(self, first: Scalar) -> Point:
-        """The best point that is visited, where the objective at the start is known to be `first`."""
+    def best_logs(self, first: Scalar) -> Point:
+        """Of the best point that is visited, where the objective at the start is known to be `first`."""
         unit = unit_of(first)
 
         def step(_: Scalar, progress: Progress) -> Progress:
             loss, gradient = jax.tree.map(stored, jax.value_and_grad(self.loss(unit))(progress.logs))
             return self.advance(progress, unit, loss, gradient)
 
-        return self.place(lax.fori_loop(0, self._steps, step, self.begin()).best_logs)
+        logs = lax.fori_loop(0, self._steps, step, self.begin()).best_logs
+        return [jnp.where(jnp.isfinite(log), log, 0) for log in logs]

@@ -39,13 +39,13 @@ def arcsinh_and_gap(x: Grid, c: Grid) -> tuple[Grid, Grid]:
 
 
 def atanh_gap(growth: Grid) -> Grid:
-    """y − tanh y without cancellation, from growth = e^(2y) − 1 < 1e38."""
-    k, power = _binade(1 + growth)
-    z = div(growth + (1 - power), growth + (1 + power))  # y = k ln(2)/2 + atanh z
+    """y − tanh y without cancellation, from growth = (e^(2y) − 1)/16 < 1e38."""
+    k, power = _binade(1 / 16 + growth)
+    k, z = k + 4, div(growth + (1 / 16 - power), growth + (1 / 16 + power))  # y = k ln(2)/2 + atanh z
     # e^(2y)/2^k is between 1 and 2, so z² ≤ 1/9. Then 16 terms leave 2e-18, and 7 leave 1e-9.
     square, terms = z * z, _ATANH[: by_precision(z, 16, 7)]
     even, odd = (horner(terms[i::2], square * square) for i in (0, 1))  # two short chains run side by side
-    head = jnp.where(k == 0, 0, k * (math.log(2) / 2) - div(growth, 2 + growth) + z)
+    head = jnp.where(k == 0, 0, k * (math.log(2) / 2) - div(growth, 1 / 8 + growth) + z)
     return head + z * square * (even + square * odd)
 
 

@@ -28,7 +28,7 @@ def test_arcsinh_and_gap(dtype):
 @precisions
 def test_atanh_gap(dtype):
     growth = np.r_[np.geomspace(1e-9, 1e37, 100), np.linspace(0.5, 4.5, 101)].astype(dtype)
-    check(jax.jit(atanh_gap)(growth), lambda x: mp.log1p(x) / 2 - x / (2 + x), growth, 50)
+    check(jax.jit(atanh_gap)(growth / 16), lambda x: mp.log1p(x) / 2 - x / (2 + x), growth, 50)
 
 
 @precisions
