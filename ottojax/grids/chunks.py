@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ottojax.grids.moves import move_over
 from ottojax.grids.request import Request
 from ottojax.grids.tiles import Index
 
@@ -113,7 +114,8 @@ class Chunks:
         count = 0
         for index in np.ndindex(self._tiling.counts):
             flags = np.fromfile(self._root / "converged" / key(index), bool).reshape(self._tiling.tile)
-            count += int(np.count_nonzero(~flags[self._tiling.inside(index)]))
+            inside = flags[self._tiling.inside(index)]
+            count += inside.size - int(np.count_nonzero(inside))
         return count
 
     def _path(self, name: str, tile: str) -> Path:
@@ -122,6 +124,6 @@ class Chunks:
     def _settle(self, done: Path) -> None:
         for name in self._sizes:
             with suppress(FileNotFoundError):  # moved by another attempt
-                os.replace(done / name, self._path(name, done.name))
+                move_over(done / name, self._path(name, done.name))
         with suppress(OSError):
             done.rmdir()

@@ -92,7 +92,7 @@ class Kernel:
         device = available[next(_turns) % len(available)]
         # The precision is set for this thread alone. The lock keeps two threads from both compiling.
         with jax.enable_x64(self.dtype == "float64"), _locks.setdefault(device, threading.Lock()):
-            results = self.load()(*_crossed(self.length, *jax.device_put(axes, device)))
+            results = self.load()(*_crossing(device)(self.length, *axes))
         # Only now is anything waited for, so the device starts on the next tile while this one is copied.
         size = math.prod(self.tile)
         return {
@@ -104,7 +104,12 @@ class Kernel:
         self.load()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.cache
+def _crossing(device: jax.Device) -> Callable[..., list[Array]]:
+    """`_crossed` on a device. `jit` takes the axes there far sooner than `jax.device_put`."""
+    return jax.jit(_crossed, static_argnums=0, out_shardings=jax.sharding.SingleDeviceSharding(device))
+
+
 def _crossed(length: int, *axes: Array) -> list[Array]:
     """Every combination of the axes' values, in flat arrays. Apart from the solver, which knows no shape."""
     grids = jnp.meshgrid(*axes, indexing="ij")

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import ottojax as oj
-from ottojax.grids import chunks
+from ottojax.grids import chunks, moves
 from tests.grids.support import COMMAND, GRID, contents, finished_points, python
 
 TWO_TILES = {"s": np.arange(1.0, 20.0)}
@@ -36,8 +36,9 @@ def before_each_change(patch, action):
 
         patch.setattr(owner, name, wrapped)
 
-    for name in ("mkdir", "replace", "symlink", "rmdir", "fsync"):
+    for name in ("mkdir", "replace", "symlink", "link", "unlink", "rmdir", "fsync"):
         wrap(os, name)
+    wrap(moves, "exchange")
     wrap(chunks, "write")
     wrap(Path, "write_bytes")
 
@@ -79,7 +80,7 @@ def test_a_disk_that_fills_at_any_step_leaves_whole_tiles_and_resumes(one_thread
         steps = itertools.count()
 
         def fill(operation, steps=steps, room=room):
-            if operation not in ("replace", "rmdir") and next(steps) >= room:
+            if operation not in ("replace", "exchange", "unlink", "rmdir") and next(steps) >= room:
                 raise OSError(errno.ENOSPC, "No space left on device")
 
         with pytest.MonkeyPatch.context() as patch:
@@ -118,8 +119,9 @@ def test_sigkill_in_the_middle_of_a_tile(cli, tmp_path, computed):
     script = """
 import itertools
 from ottojax.cli import main
-moves, replace = itertools.count(), os.replace
-os.replace = lambda *paths: os.kill(os.getpid(), signal.SIGKILL) if next(moves) == 34 else replace(*paths)
+from ottojax.grids import chunks
+moves, move = itertools.count(), chunks.move_over
+chunks.move_over = lambda *paths: os.kill(os.getpid(), signal.SIGKILL) if next(moves) == 27 else move(*paths)
 main()
 """
     assert python(script, *COMMAND, "--out", "a.zarr").returncode == -signal.SIGKILL
@@ -174,6 +176,7 @@ def test_a_file_system_without_links_or_locks_still_works(monkeypatch):
 
     oj.sweep("always-on", **TWO_TILES, out="a.zarr")
     monkeypatch.setattr("os.symlink", unsupported)
+    monkeypatch.setattr("os.link", unsupported)
     monkeypatch.setattr("fcntl.flock", unsupported)
     with pytest.warns(UserWarning, match="no locks"):
         oj.sweep("always-on", **TWO_TILES, out="b.zarr")
