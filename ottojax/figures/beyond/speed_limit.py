@@ -23,12 +23,10 @@ from ottojax.figures.beyond.oscillator import BOUNDS, CHOICES, HIGHEST, LOWEST, 
 from ottojax.figures.recipe import Columns, Recipe
 from ottojax.plots import parts, style
 
-SPEEDS = 2.0 ** np.arange(-3, 5)
+SPEEDS = 2.0 ** np.arange(-2, 5)
 SHOWN = (0.25, 2.0, 16.0)
-STEPS, DURATIONS = (
-    40,
-    (0.05, 0.3),
-)  # the longest is a fifth of the period at which friction oscillates, or more
+STEPS = 32
+DURATIONS = (0.05, 0.5)  # the longest is a third of the shortest period at which friction oscillates
 TRIED, REFINED = 1024, 2  # random Otto cycles, and the best of them. Friction gives their power many maxima
 SLOWEST = 0.1  # of their ramps
 SAMPLES = 4096  # in a period, for the friction
