@@ -133,7 +133,9 @@ def given_state(state: OperatorLike) -> State:
     """The user's state, as arrays of its own. `machines` checks them."""
     if isinstance(state, list | tuple) and [np.ndim(as_array("state", part)) for part in state] == [1, 2]:
         return machines.GaussianState._make(as_array("state", part) for part in state)
-    return as_array("state", state)
+    if (array := as_array("state", state)).dtype.kind not in "biufc":
+        raise ValueError(f"state must be a ket, a density matrix or a GaussianState, not {state!r:.40}")
+    return array
 
 
 def named_functions(kind: str, functions: Function | Sequence[Function]) -> dict[str, Function]:

@@ -367,6 +367,33 @@ def test_lost_digits_are_never_converged():
     assert far.status == "too stiff"
 
 
+def test_a_large_force_does_not_make_a_current_pass_for_zero():
+    baths, forces = [damping("a", 0.5, Q, 0.1), damping("b", 2.0, Q, 0.1)], np.geomspace(1, 1e12, 25)
+    exact = 0.1 / 2 * 1.3 * (quanta(0.5, 1.3) - quanta(2.0, 1.3))
+    flows = jax.vmap(lambda force: steady_state(well(1.3) - force * Q, baths, True))(forces)
+    assert flows.converged[forces <= 100].all()
+    assert (abs(flows.currents["a"] - exact) <= 1e-9 * exact)[flows.converged].all()
+
+
+def test_the_universal_jump_loses_its_damping_among_many_quanta():
+    def flows_at(n):
+        baths = [damping("a", 1 / n, Q, 0.1), damping("b", 2 / n, Q, 0.1)]
+        return steady_state(well(1.0), baths, equation="universal")
+
+    n = np.geomspace(100, 1e15, 14)
+    flows, exact = jax.vmap(flows_at)(n), 0.1 / 2 * (quanta(1 / n, 1.0) - quanta(2 / n, 1.0))
+    assert flows.converged[:2].all()
+    assert (abs(flows.currents["a"] - exact) <= 1e-9 * exact)[flows.converged].all()
+
+
+def test_a_bath_that_exchanges_no_heat_is_no_underflow():
+    """Kicks that move a free particle leave its energy alone. σ_qq gains t²σ_pp, and t from the kicks."""
+    end = machines.one_pass(Stroke(2.0, P @ P / 2, [Jumps("kicks", [P])]), ([0, 0], np.eye(2) / 2))
+    assert end.converged
+    assert end.heat["kicks"] == 0
+    assert end.states.covariance.ravel() == approx([4.5, 1, 1, 0.5])
+
+
 def test_a_grid_in_float32_and_a_stored_sweep(tmp_path):
     cycle = lambda high: limit_cycle(otto(high, 1.0, (2.0, 3.0), (0.25, 2.0), (0.6, 0.6)))  # noqa: E731
     highs = np.array([1.5, 2.0])

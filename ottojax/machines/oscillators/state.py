@@ -48,7 +48,10 @@ class GaussianState(NamedTuple):
 
     @with_standard_promotion
     def expect(self, form: Form) -> Inexact[Array, "*grid"]:
-        """The mean of an operator, such as the energy. It is real if all its coefficients are.
+        """The mean of an operator, such as the energy.
+
+        It is real for a Hermitian form. If the form is traced and has complex coefficients, as `w * a.dag() @ a`
+        has under `jax.grad`, that cannot be seen, so take `.real`.
 
         Examples:
             >>> (q,), (p,) = machines.quadratures(1)

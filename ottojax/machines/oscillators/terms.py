@@ -165,7 +165,7 @@ def terms_at(stage: Stage, time: Scalar, accounts: int, noise: bool) -> Terms:
         pairs = pairs_of(bath, seen, stage.equation, time)
         motion = _counted(functools.partial(pairs.outer, seen), len(pairs.x), contact, h, noise)
         discontinuity = seen.discontinuity(jax.vmap(seen.within)(vectors_of(bath, time)))
-        cancelled = _gross_rate(motion) if pairs.shrink is None else zero
+        cancelled = _both_rates(motion, units) if pairs.shrink is None else zero
         terms = Terms(motion, quantum, seen.mixing, zero, cancelled, discontinuity)
         if not is_secular or modes == 1:
             return terms, None
@@ -275,9 +275,16 @@ def _diffusion(c: Square) -> Quadratic:
 
 
 def _gross_rate(motion: Motion) -> Scalar:
-    """A bath's rates up and down together, which show in its diffusion: 2√(D_qq D_pp)."""
+    """The rates up and down of given jumps together, which show in the diffusion: 2√(D_qq D_pp)."""
     in_q, in_p = jax.lax.stop_gradient(abs(diagonal(motion.diffusion)))[1:].reshape(2, -1)
     return 2 * largest(jnp.sqrt(in_q) * jnp.sqrt(in_p))
+
+
+def _both_rates(motion: Motion, units: Float[Array, " size"]) -> Scalar:
+    """γ(ω) + γ(−ω). The two may have cancelled in the jump already, so either diffusion counts on its own."""
+    in_q, in_p = jax.lax.stop_gradient(abs(diagonal(motion.diffusion)))[1:].reshape(2, -1)
+    ratio = jnp.divide(*units[1:].reshape(2, -1))
+    return largest(in_q / ratio + in_p * ratio)
 
 
 def _sum(total: Terms, each: Terms) -> Terms:

@@ -91,7 +91,8 @@ class GaussianSteadyState(LongRun):
         state = GaussianState(
             found.state.means * units, found.state.covariance * units[:, None] * units[None]
         )
-        cumulants = Cumulants(moments, found.mean, found.variance)
+        # A force adds large terms that cancel. Beside them any current would pass for zero.
+        cumulants = Cumulants(jnp.pad(covariance, (1, 0)).ravel(), found.mean, found.variance)
         solution = judged(state, cumulants, rounding, magnitude, scales_of(terms), counting, None, tolerance)
         growth = Growth(is_unbounded=equation.powers.grow, is_forgotten=equation.powers.vanish)
         return solution.with_growth(growth), jnp.ones_like(tolerance)

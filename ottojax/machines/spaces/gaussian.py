@@ -32,9 +32,11 @@ Monomial = tuple[int, ...]  # the positions in z of its factors, in rising order
 
 
 def scales_of(terms: Terms) -> Scales:
-    """By which results are judged."""
-    flow = largest(abs(terms.motion.heat))
-    return Scales.given(terms.quantum, flow, terms.mixing, terms.secular_ratio, terms.cancelled)
+    """By which results are judged. A bath may act and exchange no heat, so its flow is also estimated."""
+    rate = largest(abs(terms.motion.diffusion))
+    quantum = jnp.where(rate > 0, terms.quantum, 0)
+    flow = jnp.maximum(largest(abs(terms.motion.heat)), quantum * rate)
+    return Scales.given(quantum, flow, terms.mixing, terms.secular_ratio, terms.cancelled)
 
 
 @dataclasses.dataclass(frozen=True)
