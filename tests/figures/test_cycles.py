@@ -1,10 +1,12 @@
 """The committed tables of the best cycles, against QuTiP, known values and a small search."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pytest
 import qutip
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from ottojax.figures.beyond import cooling_front, pulsed_baths
@@ -137,3 +139,42 @@ def test_pulsing_pays_once_the_hot_bath_outruns_the_drive():
     # Under a weak drive the baths take no time, and the best angle has the most sin²(θ/2)/θ.
     weakest = table[(table["s"] == 1000) & (table["kappa"] == 1)][0]
     assert weakest["s_neither"] / 1000 == pytest.approx(2.3311 / np.pi, rel=0.01)
+
+
+def oscillator_cycle(pieces):
+    """The power, and the energy over its least at each piece's end. The unknowns are σ, 1 and the work."""
+
+    def propagator(duration, omega, slope, contact):
+        rate, beta = 0.6 * abs(contact), 1 / 4.98309 if contact > 0 else 2.0
+
+        def change(t, flat):
+            w, (qq, qp, pp, one, _) = omega + slope * t, flat.reshape(5, 5)
+            thermal = one / 2 / np.tanh(beta * w / 2)
+            rows = 2 * qp - rate * (qq - thermal / w), pp - w**2 * qq - rate * qp
+            rows += -2 * w**2 * qp - rate * (pp - thermal * w), 0 * one, -w * slope * qq
+            return np.ravel(rows)
+
+        run = solve_ivp(change, (0, duration), np.eye(5).ravel(), "DOP853", rtol=1e-12, atol=1e-13)
+        return run.y[:, -1].reshape(5, 5)
+
+    each = [propagator(*piece[2:]) for piece in pieces.tolist()]
+    so_far = np.array(list(itertools.accumulate(each, lambda earlier, later: later @ earlier)))
+    start = np.linalg.solve(np.eye(3) - so_far[-1, :3, :3], so_far[-1, :3, 3])
+    qq, qp, pp, _, work = (so_far @ [*start, 1, 0]).T
+    w = pieces["omega"] + pieces["slope"] * pieces["duration"]
+    return work[-1] / pieces["duration"].sum(), (pp / w + w * qq) / 2 / np.sqrt(qq * pp - qp**2)
+
+
+def test_the_oscillators_cycles_keep_to_their_limits_and_have_their_times():
+    table, pieces = read("oscillator"), read("oscillator_pieces")
+    work = 0.99324 * (1 / np.expm1(1.99324 / 4.98309) - 1 / np.expm1(2))
+    for row, kind in itertools.product(table, ("best", "otto")):
+        own = pieces[(pieces["cycle"] == kind) & (pieces["speed"] == row["speed"])]
+        assert (abs(own["slope"]) <= row["speed"] * (1 + 1e-11)).all()
+        assert set(own["contact"]) <= {-1, 0, 1}
+        ends = own["omega"] + own["slope"] * own["duration"]
+        np.testing.assert_allclose(ends, np.roll(own["omega"], -1), atol=1e-7)
+        assert work / oscillator_cycle(own)[0] == pytest.approx(row[f"time_{kind}"], rel=1e-6)
+    # A higher limit allows every earlier cycle.
+    assert (np.diff(table["time_best"]) < 0).all()
+    assert (np.diff(table["time_otto"]) < 1e-5).all()

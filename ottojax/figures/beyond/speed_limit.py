@@ -27,7 +27,8 @@ SPEEDS = 2.0 ** np.arange(-2, 5)
 SHOWN = (0.25, 2.0, 16.0)
 STEPS = 32
 DURATIONS = (0.05, 0.5)  # the longest is a third of the shortest period at which friction oscillates
-TRIED, REFINED = 1024, 2  # random Otto cycles, and the best of them. Friction gives their power many maxima
+TRIED, REFINED = 4096, 16  # random Otto cycles, and the best of them: their power has many maxima
+STAIRS = np.array([1, 32, 1, 32])
 SLOWEST = 0.1  # of their ramps
 SAMPLES = 4096  # in a period, for the friction
 
@@ -84,11 +85,16 @@ def otto(x: Array) -> Cycle:
 @jax.jit
 @jax.vmap
 def _otto_powers(*x: Array) -> Array:
-    return machines.limit_cycle(otto(jnp.stack(x)).strokes(), tolerance=1e-5).power
+    """With each stroke as stairs, which is enough to find the best one."""
+    duration, omega, slope, contact = (jnp.repeat(part, STAIRS) for part in otto(jnp.stack(x)))
+    middles = duration * np.concatenate([(np.arange(n) + 0.5) / n for n in STAIRS])
+    widths = duration / np.repeat(STAIRS, STAIRS)
+    stairs = machines.Steps(oscillator.stroke, widths, omega=omega + slope * middles, contact=contact)
+    return machines.limit_cycle(stairs).power
 
 
-def _best_otto(speed: float) -> Cycle:
-    """By random cycles ever nearer to the best ones. Newton's method would compile for minutes."""
+def _best_otto(speed: float, earlier: Float[np.ndarray, " 6"] | None) -> Float[np.ndarray, " 6"]:
+    """What `otto` takes, by random cycles ever nearer to the best ones."""
     middle, random = (LOWEST + HIGHEST) / 2, np.random.default_rng(0)
     lower = np.array([middle, LOWEST, SLOWEST, SLOWEST, 0.2, 0.2])
     upper = np.array([HIGHEST, middle - 0.01, speed, speed, 10, 10])
@@ -97,15 +103,17 @@ def _best_otto(speed: float) -> Cycle:
         return lower * (upper / lower) ** parts.clip(0, 1)
 
     def powers(parts: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(in_batches(_otto_powers, *np.moveaxis(values(parts), -1, 0), length=64), nan=-1)
+        return np.nan_to_num(in_batches(_otto_powers, *np.moveaxis(values(parts), -1, 0), length=512), nan=-1)
 
     tried = random.uniform([0, -1, 0, 0, 0.4, 0.4], [2, 1, 2, 2, 0.9, 0.9], (TRIED, 6))  # half on a limit
+    if earlier is not None:
+        tried[0] = np.log(earlier / lower) / np.log(upper / lower)
     best = tried[np.argsort(-powers(tried))[:REFINED]]
     for radius in np.geomspace(0.1, 3e-4, 24):
         moves = radius * random.normal(size=(REFINED, 32, 6)) * random.integers(2, size=(REFINED, 32, 6))
         near = best.clip(0, 1)[:, None] + moves * (np.arange(32) > 0)[:, None]
         best = near[np.arange(REFINED), powers(near).argmax(axis=1)]
-    return Cycle(*map(np.asarray, otto(jnp.asarray(values(best[powers(best).argmax()])))))
+    return values(best[powers(best).argmax()])
 
 
 def solved(cycle: Cycle) -> Solved:
@@ -128,8 +136,8 @@ def solved(cycle: Cycle) -> Solved:
 
 def _compute() -> dict[str, list[Solved]]:
     found: dict[str, list[Solved]] = {"best": [], "otto": []}
-    best = None
-    for speed in SPEEDS:  # the last cycle is within the next limit too
+    best, linear = None, None
+    for speed in SPEEDS:  # the last cycles are within the next limit too
         best = control.maximize(
             oscillator.power,
             oscillator.stroke,
@@ -143,7 +151,8 @@ def _compute() -> dict[str, list[Solved]]:
         if not best.feasible:
             raise ArithmeticError(f"the oscillator's search at the speed {speed:g} is {best.status}")
         found["best"].append(solved(with_ramps(best, speed)))
-        found["otto"].append(solved(_best_otto(speed)))
+        linear = _best_otto(speed, linear)
+        found["otto"].append(solved(Cycle(*map(np.asarray, otto(jnp.asarray(linear))))))
     return found
 
 
@@ -185,14 +194,15 @@ def _draw(found: dict[str, list[Solved]]) -> Figure:
         panels["a"].annotate(
             text, (speed, fast.time), (0, -11), textcoords="offset points", ha="center", size="small"
         )
-    panels["a"].set(xscale="log", ylabel=r"$T^{*} = W/P$", ylim=(0, None))
-    panels["a"].legend(loc="upper right")
+    panels["a"].set(xscale="log", ylabel=r"$T^{*} = W/P$", ylim=(0, 21))
+    panels["a"].legend(loc="lower left")
     panels["b"].set(
-        xscale="log", xlabel=r"Limit on $|\dot\omega|$", ylabel="Friction, % of the power", ylim=(0, None)
+        xscale="log", xlabel=r"Limit on $|\dot\omega|$", ylabel="Friction, % of the power", ylim=(0, 11)
     )
+    longest = max(x.cycle.duration.sum() for x in found["best"])
     for letter, speed in zip("cde", SHOWN, strict=True):
         _draw_cycle(panels[letter], found["best"][SPEEDS.tolist().index(speed)].cycle)
-        panels[letter].set(xlim=(0, STEPS * DURATIONS[1]), ylim=(0.9, 2.1), ylabel=r"$\omega$")
+        panels[letter].set(xlim=(0, 1.3 * longest), ylim=(0.9, 2.1), ylabel=r"$\omega$")
         panels[letter].text(
             0.98,
             0.9,
@@ -206,6 +216,7 @@ def _draw(found: dict[str, list[Solved]]) -> Figure:
     for index, letter in enumerate("abcde"):
         panels[letter].set_title(labels.panel(index))
     for letter in "ab":
+        panels[letter].set_xlim(SPEEDS[0] / 1.5, SPEEDS[-1] * 1.5)
         parts.plain_ticks(panels[letter].xaxis)
     return figure
 

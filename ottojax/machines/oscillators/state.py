@@ -50,8 +50,8 @@ class GaussianState(NamedTuple):
     def expect(self, form: Form) -> Inexact[Array, "*grid"]:
         """The mean of an operator, such as the energy.
 
-        It is real for a Hermitian form. If the form is traced and has complex coefficients, as `w * a.dag() @ a`
-        has under `jax.grad`, that cannot be seen, so take `.real`.
+        It is real for a Hermitian form. If the form is traced and has complex coefficients, as
+        `w * a.dag() @ a` has under `jax.grad`, that cannot be seen, so take `.real`.
 
         Examples:
             >>> (q,), (p,) = machines.quadratures(1)
