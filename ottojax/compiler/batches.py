@@ -1,14 +1,18 @@
 """A function of many rows, called on batches of one length, since each new shape costs a compilation."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
+
+from ottojax.compiler.derivatives import unless_differentiated, with_moved
 
 # Pytrees of arrays that all have one row for each point.
 Rows = TypeVar("Rows")
@@ -59,15 +63,45 @@ def in_batches(function: Callable[..., PyTree], *values: ArrayLike, length: int 
     return jax.tree.map(lambda x: x.reshape(arrays[0].shape + x.shape[1:]), flat)
 
 
-def in_blocks(function: Callable[..., Results], block: int, *arrays: Shaped[Array, " points"]) -> Results:
-    """An elementwise function of flat arrays. A CPU takes one block at a time, which stays in its cache."""
-    if arrays[0].size <= 2 * block:  # filling the last block could cost more than the cache saves
+def in_blocks(function: Callable[..., Results], block: int, *arrays: Shaped[Array, "points ..."]) -> Results:
+    """A function that treats each point apart. A CPU takes one block at a time, which stays in its cache."""
+    if len(arrays[0]) <= 2 * block:  # filling the last block could cost more than the cache saves
         return function(*arrays)
 
     def blockwise(*whole: Array) -> Results:
         return over_batches(lambda batch: function(*batch), whole, block)
 
     return lax.platform_dependent(*arrays, cpu=blockwise, default=function)
+
+
+def in_blocks_under_vmap(function: Callable[[Rows], Results], block: int, point: Rows) -> Results:
+    """A function of one point, which closes over no tracer. Under `vmap` it goes as in `in_blocks`.
+
+    Derivatives are those of the plain function, on the whole batch.
+    """
+    plain = jax.jit(function)  # so that it is traced once
+    return unless_differentiated(_blockwise(plain, block), plain, point)
+
+
+def _blockwise(function: Callable[[Rows], Results], block: int) -> Callable[[Rows], Results]:
+    one = custom_vmap(lambda point: function(point))
+
+    @one.def_vmap
+    def _(size: int, batched: Sequence[PyTree[bool]], points: Rows) -> tuple[Results, PyTree[bool]]:
+        (leaves, structure), varies = jax.tree.flatten(points), jax.tree.leaves(batched)
+        axes = structure.unflatten(0 if flag else None for flag in varies)
+        many = jax.vmap(function, (axes,))
+
+        def of_columns(*columns: Array) -> Results:
+            return many(structure.unflatten(with_moved(leaves, varies, columns)))
+
+        if size <= block:  # an outer vmap may still make it long
+            results = _blockwise(many, block // max(size, 1))(points)
+        else:
+            results = in_blocks(of_columns, even_length(size, block), *compress(leaves, varies))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return one
 
 
 def _divide_up(a: int, b: int) -> int:

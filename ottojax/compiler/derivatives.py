@@ -63,6 +63,33 @@ def with_moved(leaves: Iterable[Leaf], moving: Iterable[bool], moved: Iterable[L
     return [next(new) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
 
 
+def _jvp_of_moving(
+    function: Callable[[PyTree, PyTree[bool]], PyTree], arguments: PyTree, tangents: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` in those arguments whose tangents are not known to be zero. The function is told which."""
+    structure: PyTreeDef
+    leaves, structure = jax.tree.flatten(arguments)
+    changes = structure.flatten_up_to(tangents)
+    moving = [not isinstance(change, SymbolicZero) for change in changes]
+
+    def of_moving(*moved: Array) -> PyTree:
+        return function(structure.unflatten(with_moved(leaves, moving, moved)), structure.unflatten(moving))
+
+    return jax.jvp(of_moving, list(compress(leaves, moving)), list(compress(changes, moving)))
+
+
+def unless_differentiated(
+    quick: Callable[[PyTree], PyTree], plain: Callable[[PyTree], PyTree], arguments: PyTree
+) -> PyTree:
+    """The first of two equal functions, or the second if derivatives are wanted. They close over no tracer."""
+    either = jax.custom_jvp(lambda arguments: quick(arguments))
+    either.defjvp(
+        lambda primals, tangents: _jvp_of_moving(lambda x, _: plain(x), *primals, *tangents),
+        symbolic_zeros=True,
+    )
+    return either(arguments)
+
+
 def differentiated_through(
     function: Callable[[PyTree, PyTree[bool]], PyTree], value: PyTree, arguments: PyTree
 ) -> PyTree:
@@ -81,18 +108,7 @@ def differentiated_through(
 
     @with_standard_promotion  # JAX calls this later, outside the caller's settings
     def rule(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        structure: PyTreeDef
-        leaves, structure = jax.tree.flatten(primals[1])
-        changes = structure.flatten_up_to(tangents[1])
-        moving = [not isinstance(change, SymbolicZero) for change in changes]
-
-        def of_moving(*moved: Array) -> PyTree:
-            return function(
-                structure.unflatten(with_moved(leaves, moving, moved)), structure.unflatten(moving)
-            )
-
-        _, change = jax.jvp(of_moving, list(compress(leaves, moving)), list(compress(changes, moving)))
-        return result(*primals), change
+        return result(*primals), _jvp_of_moving(function, primals[1], tangents[1])[1]
 
     result.defjvp(rule, symbolic_zeros=True)
     return result(value, arguments)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 Arrays = TypeVar("Arrays")  # a pytree of them
 Number = TypeVar("Number")
@@ -55,6 +55,15 @@ def stored(x: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
     """
     # JAX 0.10 drops the barrier before it fuses, but stops at a quotient that has several users.
     return lax.platform_dependent(x, cpu=lambda x: lax.optimization_barrier(x / _one(x)), default=lambda x: x)
+
+
+@jax.custom_jvp
+def kept(x: Inexact[Array, "*grid"]) -> Inexact[Array, "*grid"]:
+    """The same for real or complex values, and without a pass for their derivatives."""
+    return lax.complex(stored(x.real), stored(x.imag)) if jnp.iscomplexobj(x) else stored(x)
+
+
+kept.defjvp(lambda primals, tangents: (kept(*primals), tangents[0]))
 
 
 def after(result: Float[Array, "*grid"], x: Arrays) -> Arrays:

@@ -4,6 +4,9 @@ On the CPU, XLA (in JAX 0.10 to 0.12) hands a maximum to a library and a diagona
 writes their operands to memory. For a batch of tiny matrices that costs several times the arithmetic.
 """
 
+import functools
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +21,11 @@ def largest(x: Float[Array, "..."], axes: tuple[int, ...] | None = None) -> Floa
     """The maximum of values that are not negative, over these axes or all. It has no derivative."""
     axes = tuple(range(x.ndim)) if axes is None else tuple(axis % x.ndim for axis in axes)
     return lax.reduce(lax.stop_gradient(x), np.zeros((), x.dtype), _larger, axes)
+
+
+def summed(stack: Shaped[Array, "count ..."]) -> Shaped[Array, "..."]:
+    """The sum over the first axis."""
+    return functools.reduce(operator.add, stack) if 0 < len(stack) <= 4 else stack.sum(axis=0)
 
 
 def diagonal(matrix: Shaped[Array, "*stack n n"]) -> Shaped[Array, "*stack n"]:

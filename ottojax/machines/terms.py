@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from ottojax.compiler import stacks
+from ottojax.compiler.fusion import kept
 from ottojax.compiler.reductions import diagonal
 from ottojax.machines.baths.base import AbstractBath, is_coupled, operator_at
 from ottojax.machines.equations.base import AbstractEquation, Pair
@@ -138,7 +139,7 @@ def dissipator(
 
     def pairs(item: tuple[Contact, Array | None]) -> tuple[Array | None, ...]:
         (contact, given), bath = item, item[0].bath
-        couplings = seen.within(bath.couplings(time)) if given is None else given
+        couplings = kept(seen.within(bath.couplings(time))) if given is None else given
         particles = None if (n := bath.particles()) is None else jnp.asarray(n, time.dtype)
 
         def pair(one: tuple[Matrix, Scalar | None]) -> Pair:
@@ -160,7 +161,8 @@ def dissipator(
 
     items = list(zip(contacts, harmonics or [None] * len(contacts), strict=True))
     found = [stacks.each(pairs, like, together=True) for like in stacks.stacked(items)]
-    return Dissipator(seen, *jax.tree.map(end_to_end, *found))
+    x, *others = jax.tree.map(end_to_end, *found)
+    return Dissipator(seen, kept(x), *others)
 
 
 def gamma_of(bath: AbstractBath, particles: Scalar | None, omega: Array) -> Array:

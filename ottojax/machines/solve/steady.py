@@ -15,8 +15,11 @@ from jaxtyping import Float, PyTree
 from ottojax.arguments.checks import is_traced, require_flag
 from ottojax.arguments.operators import OperatorLike, hermitian
 from ottojax.compiler import stacks
+from ottojax.compiler.batches import in_blocks_under_vmap
+from ottojax.compiler.fusion import kept
 from ottojax.compiler.loops import largest_in_batch
 from ottojax.compiler.options import is_staged
+from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.quick import known_value
 from ottojax.compiler.reductions import largest
 from ottojax.compiler.tracing import is_batched
@@ -46,6 +49,9 @@ from ottojax.numerics.algebra.krylov import Effort
 ITERATED_FROM = 16  # levels
 RETRIED_IN_BATCHES = 32  # levels; above that, the memory for the matrices of a whole batch is not set aside
 LONG = 128  # levels, above which a solve takes seconds
+# A batch goes in blocks whose generators have so many entries in all. Fresh memory for the whole of it would
+# cost more than the arithmetic, and one point with equal levels would make all take their coherences.
+BLOCK_ENTRIES, SHORTEST_BLOCK = 2**15, 32
 
 
 def steady_state(
@@ -202,6 +208,13 @@ class SteadyState(LongRun):
     def is_small(self, machine: Machine, *given: PyTree) -> bool:
         return machine.levels <= SMALL
 
+    def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Flows:
+        whole = with_standard_promotion(super().solve)
+        if self.effort is not None:
+            return whole(machine, tolerance, *given)
+        block = max(BLOCK_ENTRIES // machine.levels ** (2 if self.by_populations else 4), SHORTEST_BLOCK)
+        return in_blocks_under_vmap(lambda point: whole(*point), block, (machine, tolerance))
+
     def solution(
         self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
     ) -> tuple[Solution, Scalar]:
@@ -245,6 +258,7 @@ def _solution(
 ) -> Solution:
     parts, scales, discontinuity = space.generator(terms)
     parts = parts._replace(matrix=parts.matrix + jnp.where(has_coherences, discontinuity, 0))
+    parts = jax.tree.map(kept, parts)
     magnitude = jax.tree.map(abs, jax.lax.stop_gradient(parts))
     solved = balance(parts, space.trace, cyclic=False)
     rounding = rounding_errors(solved, parts, magnitude)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.products import adjoint, product
-from ottojax.compiler.reductions import largest
+from ottojax.compiler.reductions import largest, summed
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Matrix, Scalar, State
@@ -70,8 +70,8 @@ class Dense(AbstractSpace):
             total = _sum(total, term(terms.shared))
         for like in terms.local:
             each = stacks.each(term, like, together=self.levels <= SMALL)
-            summed = jax.tree.map(lambda part: part.sum(axis=0), each.parts)
-            total = _sum(total, Generator(summed, each.scales.largest(), each.discontinuity.sum()))
+            parts = jax.tree.map(summed, each.parts)
+            total = _sum(total, Generator(parts, each.scales.largest(), each.discontinuity.sum()))
         return total
 
     def density_matrix(self, state: State, terms: Terms | None = None) -> Matrix:
