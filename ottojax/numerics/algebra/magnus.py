@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ottojax.compiler.fusion import stored
+from ottojax.compiler.fusion import kept
 from ottojax.numerics.algebra.matrices import Matrices, Product
 
 # As fractions of a step.
@@ -44,6 +44,6 @@ def from_gauss(first: Matrices, second: Matrices, third: Matrices) -> Series:
 def exponent(series: Series, commutator: Product) -> Matrices:
     """The formula above."""
     a1, a2, a3 = series
-    c1 = commutator(a1, a2)
+    c1 = kept(commutator(a1, a2))
     c2 = commutator(a1, 2 * a3 + c1) / -60
-    return stored(a1 + a3 / 12 + commutator(c1 - 20 * a1 - a3, a2 + c2) / 240)
+    return kept(a1 + a3 / 12 + commutator(c1 - 20 * a1 - a3, a2 + c2) / 240)
