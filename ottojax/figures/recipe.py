@@ -24,6 +24,7 @@ class Recipe:
         markdown: Gives the text of NAME.md.
         remark: Gives a line for the run to print.
         slow: Whether `compute` takes so long that it should run in a second process. Its data must pickle.
+        rounding: The relative change of a number that does not count as a new result.
     """
 
     compute: Callable[[], Any]
@@ -32,6 +33,7 @@ class Recipe:
     markdown: Callable[[Any], str] | None = None
     remark: Callable[[Any], str] | None = None
     slow: bool = False
+    rounding: float = 1e-10
 
 
 def converged(what: str, result: Any) -> Any:

@@ -5,11 +5,13 @@ import re
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 from scipy.optimize import minimize_scalar
 
 from ottojax import engines
-from ottojax.figures import NAMES, make
+from ottojax.figures import NAMES, files, make
+from ottojax.figures.recipe import Recipe
 from tests.dynamics import exact as dynamics_exact
 from tests.figures import exact
 from tests.figures.exact import mp
@@ -52,6 +54,24 @@ def test_the_tables_are_small_enough_to_commit(run):
 def test_the_second_process_changes_no_digit(run, tmp_path):
     make(tmp_path, "floquet_width")
     assert (tmp_path / "floquet_width.csv").read_text() == (run.out / "floquet_width.csv").read_text()
+
+
+def test_only_more_than_rounding_changes_a_file(tmp_path):
+    def draw(data):
+        figure = Figure(figsize=(1, 1))
+        figure.set_facecolor(str(data["grey"]))
+        return figure
+
+    def written(x, zero, grey):
+        paths = files.write(Recipe(dict, draw), {"x": [x], "zero": zero, "grey": grey}, tmp_path / "one")
+        return [path.read_bytes() for path in paths if path.suffix != ".pdf"]
+
+    (tmp_path / "one.png").write_text("no picture")
+    picture, table = written(0.3, 0.0, 0.5)
+    assert written(0.3 + 2e-12, -4e-16, 0.5 - 1e-12) == [picture, table]
+    assert written(0.3 + 1e-9, 0.0, 0.5)[1] != table
+    assert written(0.3, np.nan, 0.5)[1] != table
+    assert written(0.3, 0.0, 0.52)[0] != picture
 
 
 def test_the_best_pulse_beats_the_pi_pulse(run):

@@ -45,4 +45,5 @@ def _remark(groups: dict[str, list[Claim]]) -> str:
     return f"{held} checks hold, {excused} need a condition that the paper omits, {wrong} fail"
 
 
-CLAIMS = Recipe(measure, tables=_tables, markdown=_markdown, remark=_remark)
+# Its exponents are fitted to small differences, which keep about five digits.
+CLAIMS = Recipe(measure, tables=_tables, markdown=_markdown, remark=_remark, rounding=2e-5)
