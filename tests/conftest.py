@@ -1,5 +1,8 @@
+import compileall
+import functools
 import gc
 import os
+import threading
 
 # Several CPU devices, for the tests of sharding. JAX reads this when it starts.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
@@ -43,6 +46,12 @@ def is_optimised(module):
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist then hands out the files in the order below
+    # Where Python is told to write no bytecode, each process that a test starts would compile the package.
+    compileall.compile_dir(config.rootpath / "ottojax", quiet=2)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest would search everything for garbage five more times
 
 
 def pytest_collection_modifyitems(items):
@@ -56,6 +65,7 @@ WAS_OPTIMISED = pytest.StashKey[bool]()
 @pytest.fixture(autouse=True, scope="module")
 def quick_compilation(request):
     from jax._src import compiler  # JAX has no public default for these options
+    from jax._src.interpreters import mlir
 
     from ottojax.compiler import options
 
@@ -72,7 +82,11 @@ def quick_compilation(request):
     def with_options(*args, env_options_overrides=None, **named):
         return original(*args, env_options_overrides=(env_options_overrides or {}) | added, **named)
 
+    # A new MLIR context is a third of the cost of a tiny program, and the tests compile thousands of those.
+    context_for = functools.cache(lambda thread, new=mlir.make_ir_context: new())
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mlir, "make_ir_context", lambda: context_for(threading.get_ident()))
         patch.setattr(compiler, "get_compile_options", with_options)
         yield
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
@@ -88,6 +89,7 @@ def _blockwise(function: Callable[[Rows], Results], block: int) -> Callable[[Row
 
     @one.def_vmap
     def _(size: int, batched: Sequence[PyTree[bool]], points: Rows) -> tuple[Results, PyTree[bool]]:
+        structure: PyTreeDef
         (leaves, structure), varies = jax.tree.flatten(points), jax.tree.leaves(batched)
         axes = structure.unflatten(0 if flag else None for flag in varies)
         many = jax.vmap(function, (axes,))

@@ -81,7 +81,7 @@ def _jvp_of_moving(
 def unless_differentiated(
     quick: Callable[[PyTree], PyTree], plain: Callable[[PyTree], PyTree], arguments: PyTree
 ) -> PyTree:
-    """The first of two equal functions, or the second if derivatives are wanted. They close over no tracer."""
+    """The first of two equal functions, or the second for derivatives. They close over no tracer."""
     either = jax.custom_jvp(lambda arguments: quick(arguments))
     either.defjvp(
         lambda primals, tangents: _jvp_of_moving(lambda x, _: plain(x), *primals, *tangents),

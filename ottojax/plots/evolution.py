@@ -11,8 +11,8 @@ from ottojax.plots.parts import bath_colours, heat_from
 
 def draw(run: Evolution, canvas: Canvas) -> None:
     """In the machine's own units. The times may be in any order."""
-    if np.ndim(run.times) != 1 or np.ndim(run.converged) != 1 or not np.size(run.times):
-        shape = np.shape(run.converged)
+    shape = np.shape(run.states.covariance if isinstance(run.states, GaussianState) else run.states)[:-2]
+    if np.ndim(run.times) != 1 or len(shape) != 1 or not np.size(run.times):
         raise ValueError(f"cannot plot an evolution of shape {shape}; give one machine at a list of times")
     order = np.argsort(np.asarray(run.times))
     t, good = (np.asarray(x)[order] for x in (run.times, run.converged))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from ottojax.compiler.batches import even_length, in_batches, in_blocks, over_batches
+from ottojax.compiler.batches import even_length, in_batches, in_blocks, in_blocks_under_vmap, over_batches
 
 
 @pytest.mark.parametrize("count", [1, 4, 9])
@@ -32,3 +32,21 @@ def test_values_broadcast_and_blocks_join():
     x, y = np.arange(7.0), np.arange(3.0)[:, None]
     np.testing.assert_array_equal(in_batches(np.subtract, x, y, length=4), x - y)
     np.testing.assert_array_equal(jax.jit(lambda x: in_blocks(jax.lax.mul, 2, x, x))(x), x**2)
+
+
+def test_blocks_under_vmap_keep_each_point_and_its_derivatives():
+    def product(x, y):
+        return in_blocks_under_vmap(lambda p: (p["x"] ** 3 * p["y"], p["x"] > 2), 4, {"x": x, "y": y})
+
+    x, y = np.arange(11.0), np.array([2.0, -1.0])
+    along_x = jax.vmap(product, (0, None))
+    inner_long = jax.vmap(along_x, (None, 0), 1)
+    outer_long = jax.vmap(jax.vmap(product, (None, 0)), (0, None))
+    for grid in inner_long, outer_long:
+        values, large = grid(x, y)
+        np.testing.assert_array_equal(values, np.outer(x**3, y))
+        np.testing.assert_array_equal(large, np.column_stack([x > 2] * 2))
+        assert "while" in jax.jit(grid).lower(x, y).as_text()
+    assert along_x(x[:0], 2.0)[0].shape == (0,)
+    np.testing.assert_array_equal(jax.grad(lambda x: along_x(x, 2.0)[0].sum())(x), 6 * x**2)
+    np.testing.assert_array_equal(jax.vmap(jax.hessian(lambda x: product(x, 2.0)[0]))(x), 12 * x)

@@ -115,8 +115,8 @@ def test_a_grid_with_ragged_edges_is_traced_once(toy, small_tiles, computed):
 
 
 def test_all_devices_work_and_their_number_changes_no_bit(small_tiles, monkeypatch):
-    used, put, devices = [], jax.device_put, jax.local_devices()
-    monkeypatch.setattr(jax, "device_put", lambda x, device: (used.append(device), put(x, device))[1])
+    used, get, devices = [], jax.device_get, jax.local_devices()
+    monkeypatch.setattr(jax, "device_get", lambda tile: (used.extend(tile["time"].devices()), get(tile))[1])
     oj.sweep("four-stroke", **GRID, out="all.zarr")
     assert len(set(used)) == min(len(devices), 15) > 1
     monkeypatch.setattr(jax, "local_devices", lambda backend: devices[:1])

@@ -17,7 +17,9 @@ Values = list[Float[Array, " points"]]
 Answer = tuple[Values, Bool[Array, " points"]]  # with `converged`
 
 # These are exact in float32, and so leave the precision to the parameters.
-N, X, A = (np.float32(matrix) for matrix in (machines.NUMBER, machines.SIGMA_X, machines.lowering()))
+N, X, A = (
+    np.asarray(matrix, np.float32) for matrix in (machines.NUMBER, machines.SIGMA_X, machines.lowering())
+)
 
 
 class Case(NamedTuple):
@@ -45,7 +47,7 @@ def _engine(optimize: Callable[..., tuple[Array, ...]], method: str) -> Callable
 
 
 def _on_each(matrix: np.ndarray, count: int) -> list[np.ndarray]:
-    return [np.float32(x) for x in machines.on_each(matrix, count)]  # type: ignore[misc]
+    return [np.asarray(x, np.float32) for x in machines.on_each(matrix, count)]
 
 
 def _answer(flows: machines.Flows) -> Answer:
