@@ -19,7 +19,7 @@ def check(
 ) -> None:
     """Check a GPU against the CPU, and time both.
 
-    The paper's engines and one machine of each kind run on the device in float64 and float32, and on the CPU
+    Four-stroke, on-off and one machine of each kind run on the device in float64 and float32, and on the CPU
     in float64. That takes a few minutes, mostly to compile. The exit status is 1 if any of them differ.
 
     \b

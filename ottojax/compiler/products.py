@@ -75,6 +75,11 @@ def adjoint(matrix: Array) -> Array:
     return matrix.mT.conj()
 
 
+def rotated(vectors: Array, operator: Array) -> Array:
+    """An operator in the basis of these columns."""
+    return product(adjoint(vectors), product(operator, vectors))
+
+
 def _plain(x: Array, y: Array) -> Array:
     return lax.batch_matmul(x, y, precision="highest")
 

@@ -1,4 +1,4 @@
-"""What is run: the paper's engines, and one machine for each way of solving."""
+"""What is run: the engines that have an optimum to find, and one machine for each way of solving."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.loops import largest_in_batch
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import product, rotated
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.shapes import Energies, Entries, Flag, Frequencies, Matrix, Scalar
 from ottojax.numerics.algebra.eigen import eigh, mixing, resolution
@@ -59,7 +59,7 @@ class Eigenbasis(NamedTuple):
 
     def within(self, operator: Matrix) -> Matrix:
         """An operator of the user's basis, in this one."""
-        return _rotated(self.vectors, operator)
+        return rotated(self.vectors, operator)
 
     def weighted(self, function: Partial, operator: Matrix) -> Matrix:
         """Σ f(ω) A(ω). The function holds any traced parameters as its leaves."""
@@ -88,7 +88,7 @@ def diagonalised(hamiltonian: Matrix) -> Eigenbasis:
     gaps = energies[:, None] - energies[None, :]
     frequencies = differentiated_as(jnp.where(abs(gaps) <= resolution(energies), 0, gaps), gaps)
     fixed_vectors, fixed_hamiltonian, fixed_energies = jax.lax.stop_gradient((vectors, hamiltonian, energies))
-    angle = mixing(_rotated(fixed_vectors, fixed_hamiltonian), fixed_energies)
+    angle = mixing(rotated(fixed_vectors, fixed_hamiltonian), fixed_energies)
     return Eigenbasis(hamiltonian, energies, vectors, frequencies, angle)
 
 
@@ -100,10 +100,6 @@ def exceeds_rounding(part: jax.Array, whole: jax.Array) -> Flag:
 def commutator(a: Matrix, b: Matrix) -> Matrix:
     """[a, b]."""
     return product(a, b) - product(b, a)
-
-
-def _rotated(vectors: Matrix, operator: Matrix) -> Matrix:
-    return product(adjoint(vectors), product(operator, vectors))
 
 
 def _joining(seen: Eigenbasis, change: Matrix) -> Matrix:

@@ -15,7 +15,7 @@ from jax import Array
 
 from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import adjoint, product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import Energies, Entries, Flag, Frequencies, Matrix, Scalar
 from ottojax.machines.spaces.balance import Square
@@ -83,7 +83,7 @@ def modes_of(unitary: Matrix, period: Scalar, hamiltonian: Matrix) -> Modes:
     lowest = jnp.where(equal, phases, jnp.inf).min(axis=1)
     phases, merged = lowest, largest((phases - lowest) / period)
 
-    within = jnp.where(equal, _rotated(vectors, jax.lax.stop_gradient(hamiltonian)), 0)
+    within = jnp.where(equal, rotated(vectors, jax.lax.stop_gradient(hamiltonian)), 0)
     within = jnp.nan_to_num(within / (4 * len(within) * largest(abs(within))))  # it cannot mix two clusters
     vectors = product(vectors, eigh(within + jnp.diag(cluster.astype(period.dtype)))[1])
 
@@ -91,9 +91,9 @@ def modes_of(unitary: Matrix, period: Scalar, hamiltonian: Matrix) -> Modes:
     for _ in range(2):
         inverse = 2 * inverse - product(inverse, product(shifted, inverse))
     exact = jnp.diag(jnp.tan(phases / 2)).astype(vectors.dtype)
-    cayley = differentiated_as(exact, _rotated(vectors, _cayley(inverse)))
+    cayley = differentiated_as(exact, rotated(vectors, _cayley(inverse)))
     tangents, turn = eigh(cayley)
-    joining = jnp.where(equal & ~np.eye(len(equal), dtype=bool), _rotated(turn, cayley), 0)
+    joining = jnp.where(equal & ~np.eye(len(equal), dtype=bool), rotated(turn, cayley), 0)
     slopes = 2 / (1 + tangents**2)  # of the phase in its tangent
     energies = 2 * jnp.arctan(tangents) / period
     return Modes(product(vectors, turn), energies, joining * slopes / period, period, merged)
@@ -110,10 +110,6 @@ def _turn(unitary: Matrix) -> Array:
 def _cayley(inverse: Matrix) -> Matrix:
     """K, from (W + 1)⁻¹. That is 1/2 + iK/2."""
     return -1j * (inverse - adjoint(inverse))
-
-
-def _rotated(vectors: Matrix, operator: Matrix) -> Matrix:
-    return product(adjoint(vectors), product(operator, vectors))
 
 
 def discontinuity(modes: Modes, matrix: Square, has_coherences: Flag | bool) -> Scalar:
