@@ -1,6 +1,7 @@
 """What a machine looks like at one instant: its populations, and how strongly each bath acts."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler import stacks
 from ottojax.compiler.products import apply, product
 from ottojax.compiler.promotion import with_standard_promotion
+from ottojax.compiler.quick import jit_small
 from ottojax.machines.assembly import assemble
 from ottojax.machines.description import Stroke
 from ottojax.machines.fields import scalar
@@ -21,9 +23,11 @@ from ottojax.machines.oscillators import terms as oscillators
 from ottojax.machines.oscillators.modes import normal_modes
 from ottojax.machines.oscillators.state import GaussianState
 from ottojax.machines.oscillators.units import with_units
-from ottojax.machines.shapes import PerAccount, Scalar
+from ottojax.machines.shapes import Matrix, Number, PerAccount, Scalar
 from ottojax.machines.states import require_initial
 from ottojax.machines.terms import Dissipator, terms_at
+
+Seen = tuple[Float[Array, " levels"], list[Scalar]]  # the populations, and each account's contact
 
 
 class Observables(NamedTuple):
@@ -64,11 +68,22 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
     if not isinstance(stroke, Stroke) or np.ndim(stroke.duration):
         raise ValueError("stroke must be one Stroke; take it from a cycle by its index, or use jax.vmap")
     machine = assemble(stroke)
-    density = require_initial(state, machine)
-    now = NON_NEGATIVE.spoil(jnp.asarray(scalar("time", time, NON_NEGATIVE), machine.dtype))
-    if isinstance(density, GaussianState):
-        return _of_oscillators(machine, density, now)
-    terms = terms_at(stacks.first(machine.counted().groups[0]), now)
+    given = require_initial(state, machine), scalar("time", time, NON_NEGATIVE)
+    populations, contacts = _observed(_of_oscillators if machine.modes else _of_levels, machine, *given)
+    is_global = machine.modes or any(contact.bath.hamiltonian is None for contact in machine.contacts)
+    return Observables(populations, dict(zip(machine.names, contacts, strict=True)), bool(is_global))
+
+
+@jit_small
+@with_standard_promotion
+def _observed(
+    of_kind: Callable[..., Seen], machine: Machine, state: Matrix | GaussianState, time: Number
+) -> Seen:
+    return of_kind(machine, state, NON_NEGATIVE.spoil(jnp.asarray(time, machine.dtype)))
+
+
+def _of_levels(machine: Machine, density: Matrix, time: Scalar) -> Seen:
+    terms = terms_at(stacks.first(machine.counted().groups[0]), time)
 
     def contacts_of(baths: Dissipator) -> PerAccount:
         between_levels = jnp.where(np.eye(machine.levels, dtype=bool), 0, baths.jump_rates).sum(axis=(1, 2))
@@ -82,11 +97,10 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
     if terms.shared is not None:
         contacts += contacts_of(terms.shared)
         density = terms.shared.seen.within(jnp.asarray(density))
-    named = dict(zip(machine.names, contacts, strict=True))
-    return Observables(jnp.diagonal(density).real, named, terms.shared is not None)
+    return jnp.diagonal(density).real, list(contacts)
 
 
-def _of_oscillators(machine: Machine, state: GaussianState, time: Scalar) -> Observables:
+def _of_oscillators(machine: Machine, state: GaussianState, time: Scalar) -> Seen:
     stage = stacks.first(with_units(machine).counted().groups[0])
     raising = normal_modes(oscillators.quadratic_at(stage.hamiltonian, time), is_secular=True).raising
     # ⟨b†b⟩ is |⟨b⟩|² and the symmetrised variance of b, less 1/2.
@@ -101,5 +115,4 @@ def _of_oscillators(machine: Machine, state: GaussianState, time: Scalar) -> Obs
             alone, time, machine.accounts + len(machine.counting), False
         ).motion.drift
         contacts = contacts.at[contact.account].add(-jnp.trace(drift) / machine.modes)
-    named = dict(zip(machine.names, contacts, strict=True))
-    return Observables(jnp.where((raising != 0).any(axis=1), quanta, jnp.nan), named, True)
+    return jnp.where((raising != 0).any(axis=1), quanta, jnp.nan), list(contacts)

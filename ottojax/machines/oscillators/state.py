@@ -13,7 +13,7 @@ from ottojax.arguments.checks import as_real, is_traced, whole_number
 from ottojax.arguments.forms import MIXED, Form, symplectic
 from ottojax.compiler.promotion import with_standard_promotion
 
-MAX_MODES = 500  # a steady state then takes about ten seconds
+MAX_MODES = 500  # a steady state then takes up to half a minute
 
 
 def quadratures(modes: int) -> tuple[tuple[Form, ...], tuple[Form, ...]]:
