@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Real
 
 from ottojax.arguments.wrappers import is_plain, unwrap, unwrap_together
+from ottojax.compiler.batches import in_rows
 from ottojax.compiler.fusion import inline
 from ottojax.compiler.options import jit_wide
 from ottojax.compiler.tracing import is_traced as is_traced
@@ -185,7 +186,11 @@ def checked(**domains: Domain) -> Callable[[Callable[..., Result]], Callable[...
         def body(arrays: dict[str, Array], options: tuple[tuple[str, Hashable], ...]) -> Result:
             # Strong types throughout, or a Python number would give a weakly typed result.
             spoiled = [domains[name].spoil(jnp.asarray(x, x.dtype)) for name, x in arrays.items()]
-            return function(**dict(zip(arrays, jnp.broadcast_arrays(*spoiled), strict=True)), **dict(options))
+
+            def by_name(*values: Array) -> Result:
+                return function(**dict(zip(arrays, values, strict=True)), **dict(options))
+
+            return in_rows(by_name, *jnp.broadcast_arrays(*spoiled))
 
         body.__name__ = function.__name__
         compiled = jit_wide(body, static_argnums=1)

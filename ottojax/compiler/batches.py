@@ -1,5 +1,6 @@
 """A function of many rows, called on batches of one length, since each new shape costs a compilation."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import compress
 from typing import TypeVar
@@ -73,6 +74,20 @@ def in_blocks(function: Callable[..., Results], block: int, *arrays: Shaped[Arra
         return over_batches(lambda batch: function(*batch), whole, block)
 
     return lax.platform_dependent(*arrays, cpu=blockwise, default=function)
+
+
+def in_rows(function: Callable[..., Results], *arrays: Shaped[Array, "*grid"]) -> Results:
+    """An elementwise function of arrays of one shape. A long odd length is folded into rows.
+
+    Where XLA splits a loop unevenly among cores, it uses no vectors. It splits only the outer one.
+    """
+    shape = arrays[0].shape
+    if len(shape) != 1 or not isinstance(count := shape[0], int) or count % 2 == 0 or count < 2**15:
+        return function(*arrays)
+    # Near a square, so that the cores' shares are nearly equal and the rows are long.
+    rows = next(k for k in range(math.isqrt(count), 0, -1) if count % k == 0)
+    results = function(*(x.reshape(rows, -1) for x in arrays))
+    return jax.tree.map(lambda x: lax.optimization_barrier(x).reshape(count, *x.shape[2:]), results)
 
 
 def in_blocks_under_vmap(function: Callable[[Rows], Results], block: int, point: Rows) -> Results:

@@ -210,18 +210,24 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         """The heat from the coldest bath, and the heat taken in from the others."""
         if not self.currents:
             return self.power, self.power
-        betas, currents = (
-            jnp.stack([field[name] for name in self.currents]) for field in (self.betas, self.currents)
+        return _split_at_coldest(
+            [self.betas[name] for name in self.currents], [*self.currents.values()], self.error
         )
-        # One of no known temperature counts as the coldest if it takes heat up, and else as the hottest.
-        takes_up = currents < -jnp.expand_dims(self.error, 0)
-        betas = jnp.where(jnp.isnan(betas), jnp.where(takes_up, jnp.inf, -1).astype(betas.dtype), betas)
-        coldest = betas == betas.max(axis=0, keepdims=True)
-        return jnp.where(coldest, currents, 0).sum(axis=0), jnp.where(
-            coldest, 0, jnp.maximum(currents, 0)
-        ).sum(axis=0)
 
     def _ratio(self, part: Array, whole: Array) -> Values:
         """0 for a machine that does nothing, where it would be a ratio of rounding errors."""
         idle = whole <= self.error
         return jnp.where(idle, 0, part) / jnp.where(idle, 1, whole)
+
+
+@jax.jit
+def _split_at_coldest(
+    each_beta: list[Values], each_current: list[Values], error: Values
+) -> tuple[Values, Values]:
+    betas, currents = jnp.stack(each_beta), jnp.stack(each_current)
+    # One of no known temperature counts as the coldest if it takes heat up, and else as the hottest.
+    takes_up = currents < -jnp.expand_dims(error, 0)
+    betas = jnp.where(jnp.isnan(betas), jnp.where(takes_up, jnp.inf, -1).astype(betas.dtype), betas)
+    coldest = betas == betas.max(axis=0, keepdims=True)
+    taken_from_others = jnp.where(coldest, 0, jnp.maximum(currents, 0))
+    return jnp.where(coldest, currents, 0).sum(axis=0), taken_from_others.sum(axis=0)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+import ottojax as oj
 from ottojax.compiler.batches import even_length, in_batches, in_blocks, in_blocks_under_vmap, over_batches
 
 
@@ -50,3 +51,11 @@ def test_blocks_under_vmap_keep_each_point_and_its_derivatives():
     assert along_x(x[:0], 2.0)[0].shape == (0,)
     np.testing.assert_array_equal(jax.grad(lambda x: along_x(x, 2.0)[0].sum())(x), 6 * x**2)
     np.testing.assert_array_equal(jax.vmap(jax.hessian(lambda x: product(x, 2.0)[0]))(x), 12 * x)
+
+
+@pytest.mark.parametrize("count", [3**10, 2**16 + 1], ids=["odd", "prime"])
+def test_a_long_odd_grid_keeps_its_order_and_its_slopes(count):
+    s = np.linspace(0.0, 9.0, count)
+    best, slopes = jax.jvp(oj.always_on.time, (s,), (s**0,))
+    np.testing.assert_allclose(best, 1 + (s / np.pi) ** 2, rtol=1e-15)
+    np.testing.assert_allclose(slopes, 2 * s / np.pi**2, rtol=1e-15)
