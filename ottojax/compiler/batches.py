@@ -15,6 +15,7 @@ from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from ottojax.compiler.derivatives import unless_differentiated, with_moved
+from ottojax.compiler.loops import batched_with
 
 # Pytrees of arrays that all have one row for each point.
 Rows = TypeVar("Rows")
@@ -96,7 +97,8 @@ def in_blocks_under_vmap(function: Callable[[Rows], Results], block: int, point:
     Derivatives are those of the plain function, on the whole batch.
     """
     plain = jax.jit(function)  # so that it is traced once
-    return unless_differentiated(_blockwise(plain, block), plain, point)
+    # In blocks every result is batched, even a constant one, and JAX needs the two to agree on that.
+    return unless_differentiated(_blockwise(plain, block), lambda x: batched_with(plain(x), x), point)
 
 
 def _blockwise(function: Callable[[Rows], Results], block: int) -> Callable[[Rows], Results]:

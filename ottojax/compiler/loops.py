@@ -183,6 +183,12 @@ _batched_with: Callable[..., Array] = linear_primitive(
 )
 
 
+def batched_with(results: State, arguments: object) -> State:
+    """A pytree of arrays, each of which is batched under any `vmap` that one of the arguments is."""
+    marker = _batched_with(jnp.zeros((), bool), *jax.tree.leaves(lax.stop_gradient(arguments)))
+    return jax.tree.map(lambda result: _batched_with(result, marker), results)
+
+
 def _looped_jvp(
     loop: _Loop, primals: tuple[Array, Arrays, Arrays], tangents: tuple[Array, Arrays, Arrays]
 ) -> tuple[Arrays, Arrays]:

@@ -59,3 +59,19 @@ def test_a_long_odd_grid_keeps_its_order_and_its_slopes(count):
     best, slopes = jax.jvp(oj.always_on.time, (s,), (s**0,))
     np.testing.assert_allclose(best, 1 + (s / np.pi) ** 2, rtol=1e-15)
     np.testing.assert_allclose(slopes, 2 * s / np.pi**2, rtol=1e-15)
+
+
+def test_a_result_that_is_the_same_for_all_points_has_its_derivative_under_vmap():
+    @jax.jit
+    def both(x, y):
+        return in_blocks_under_vmap(lambda p: (p[0] * p[1], p[1] ** 3, p[1] > 0), 4, (x, y))
+
+    def total(x, y):
+        products, cubes, is_positive = jax.vmap(both, (0, None))(x, y)
+        return (products + cubes).sum(where=is_positive)
+
+    x = np.arange(11.0)
+    along_x, along_y = jax.grad(total, (0, 1))(x, 2.0)
+    np.testing.assert_array_equal(along_x, np.full(11, 2.0))
+    assert along_y == 55 + 11 * 12
+    assert jax.hessian(total, 1)(x, 2.0) == 11 * 12

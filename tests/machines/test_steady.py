@@ -257,3 +257,17 @@ def test_a_pole_at_zero_frequency_is_harmless_where_nothing_dephases():
     baths[1] = Bath("noise", 0.0, SIGMA_X, 0.1 / math.tanh(1), NUMBER)
     expected = reference.exact([Stroke(math.inf, NUMBER + SIGMA_X, baths)], noise=False)
     assert reference.error(machines.limit_cycle(machine), expected) < 1e-12
+
+
+def test_the_gradient_of_a_batch_with_a_temperature_in_common():
+    """A qubit between two baths of the rate 1 carries ω (f_hot − f_cold)/2."""
+
+    def total(gaps, beta):
+        baths = [Bath("hot", beta, SIGMA_X, 1.0), Bath("cold", math.inf, SIGMA_X, 1.0)]
+        return jax.vmap(lambda gap: machines.steady_state(gap * NUMBER, baths).currents["hot"])(gaps).sum()
+
+    gaps = np.linspace(0.5, 3, 7)
+    found = jax.jit(jax.grad(total, (0, 1)))(gaps, 0.7)
+    expected = jax.grad(lambda w, beta: (w / 2 / (1 + jnp.exp(beta * w))).sum(), (0, 1))(gaps, 0.7)
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-11)
