@@ -107,7 +107,9 @@ class Kernel:
 @functools.cache
 def _crossing(device: jax.Device) -> Callable[..., list[Array]]:
     """`_crossed` on a device. `jit` takes the axes there far sooner than `jax.device_put`."""
-    return jax.jit(_crossed, static_argnums=0, out_shardings=jax.sharding.SingleDeviceSharding(device))
+    # JAX 0.12 deprecates the second name.
+    on = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+    return jax.jit(_crossed, static_argnums=0, out_shardings=on(device))
 
 
 def _crossed(length: int, *axes: Array) -> list[Array]:
