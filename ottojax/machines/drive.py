@@ -26,7 +26,7 @@ from jaxtyping import Float
 
 from ottojax.compiler import stacks
 from ottojax.compiler.formula import Formula
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import AbstractBath, matrices_at
 from ottojax.machines.equations.secular import Floquet
@@ -113,7 +113,7 @@ def _levels(hamiltonian: Matrix, slope: Matrix, curvature: Matrix, time: Scalar)
     gaps, is_diagonal = energies[:, None] - energies[None, :], np.eye(len(energies), dtype=bool)
 
     def between_levels(operator: Array) -> Array:
-        return jnp.where(is_diagonal, 0, abs(product(adjoint(vectors), product(operator, vectors))))
+        return jnp.where(is_diagonal, 0, abs(rotated(vectors, operator)))
 
     def strengths(bath: AbstractBath) -> Array:
         return between_levels(bath.couplings(time)) ** 2

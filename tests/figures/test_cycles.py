@@ -141,8 +141,8 @@ def test_pulsing_pays_once_the_hot_bath_outruns_the_drive():
     assert weakest["s_neither"] / 1000 == pytest.approx(2.3311 / np.pi, rel=0.01)
 
 
-def oscillator_cycle(pieces):
-    """The power, and the energy over its least at each piece's end. The unknowns are σ, 1 and the work."""
+def oscillator_power(pieces):
+    """From the equations of motion. The unknowns are σ, 1 and the work."""
 
     def propagator(duration, omega, slope, contact):
         rate, beta = 0.6 * abs(contact), 1 / 4.98309 if contact > 0 else 2.0
@@ -157,12 +157,9 @@ def oscillator_cycle(pieces):
         run = solve_ivp(change, (0, duration), np.eye(5).ravel(), "DOP853", rtol=1e-12, atol=1e-13)
         return run.y[:, -1].reshape(5, 5)
 
-    each = [propagator(*piece[2:]) for piece in pieces.tolist()]
-    so_far = np.array(list(itertools.accumulate(each, lambda earlier, later: later @ earlier)))
-    start = np.linalg.solve(np.eye(3) - so_far[-1, :3, :3], so_far[-1, :3, 3])
-    qq, qp, pp, _, work = (so_far @ [*start, 1, 0]).T
-    w = pieces["omega"] + pieces["slope"] * pieces["duration"]
-    return work[-1] / pieces["duration"].sum(), (pp / w + w * qq) / 2 / np.sqrt(qq * pp - qp**2)
+    whole = np.linalg.multi_dot([propagator(*piece[2:]) for piece in pieces.tolist()[::-1]])
+    start = np.linalg.solve(np.eye(3) - whole[:3, :3], whole[:3, 3])
+    return whole[-1] @ [*start, 1, 0] / pieces["duration"].sum()
 
 
 def test_the_oscillators_cycles_keep_to_their_limits_and_have_their_times():
@@ -174,7 +171,7 @@ def test_the_oscillators_cycles_keep_to_their_limits_and_have_their_times():
         assert set(own["contact"]) <= {-1, 0, 1}
         ends = own["omega"] + own["slope"] * own["duration"]
         np.testing.assert_allclose(ends, np.roll(own["omega"], -1), atol=1e-7)
-        assert work / oscillator_cycle(own)[0] == pytest.approx(row[f"time_{kind}"], rel=1e-6)
+        assert work / oscillator_power(own) == pytest.approx(row[f"time_{kind}"], rel=1e-6)
     # A higher limit allows every earlier cycle.
     assert (np.diff(table["time_best"]) < 0).all()
     assert (np.diff(table["time_otto"]) < 1e-5).all()

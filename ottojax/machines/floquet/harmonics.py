@@ -21,7 +21,7 @@ from jaxtyping import Complex, Float, Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.equations.secular import Floquet
@@ -152,7 +152,7 @@ class Sidebanded(NamedTuple):
                 joined = panel.unitaries[:-1] + 1j * times[:, None, None] * product(
                     panel.unitaries[:-1], modes.joining
                 )
-                turning = product(adjoint(joined)[:, None], product(operators[None], joined[:, None]))
+                turning = rotated(joined[:, None], operators[None])
                 periodic = turning * _phases(times[:, None, None] * modes.gaps)[:, None]
                 weights = _phases(shifts[:, None] * times) * (length * WEIGHTS.astype(dtype))
                 return total + product(weights, periodic.reshape(len(times), -1))

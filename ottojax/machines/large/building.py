@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from ottojax.compiler import stacks
 from ottojax.compiler.alarms import alarm
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import adjoint, product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.eigenbasis import Eigenbasis, commutator, exceeds_rounding
@@ -102,8 +102,8 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, is_steady: b
     frame = _Frame(vectors, sectors, seen)
     baths = _baths(stage, stage.contacts, survey.baths, frame, hamiltonian, time, counting, is_steady)
 
-    rotated = product(adjoint(vectors), product(hamiltonian, vectors))
-    remainder = jax.lax.stop_gradient(rotated) - jnp.diag(energies)
+    in_basis = rotated(vectors, hamiltonian)
+    remainder = jax.lax.stop_gradient(in_basis) - jnp.diag(energies)
     coincide = abs(energies[:, None] - energies) <= resolution(energies)
     height = jnp.where(is_diagonal(len(energies)), 0, largest(abs(energies)))
     if seen is not None and seen.is_secular:
@@ -119,7 +119,7 @@ def in_eigenbasis(stage: Stage, survey: Survey, counting: Counting, is_steady: b
         baths.action.pairs,
         baths.action.rows,
         frequencies=sectors.blocks(energies[:, None] - energies),
-        perturbation=sectors.blocks(rotated - jax.lax.stop_gradient(rotated)),
+        perturbation=sectors.blocks(in_basis - jax.lax.stop_gradient(in_basis)),
         kept=None if kept is None else sectors.blocks(kept),
     )
     return baths._replace(

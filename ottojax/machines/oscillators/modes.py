@@ -21,7 +21,7 @@ from jaxtyping import Bool, Complex, Float
 
 from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_through, unknown_beyond
-from ottojax.compiler.products import adjoint, apply, product
+from ottojax.compiler.products import adjoint, apply, product, rotated
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.reductions import diagonal, largest
 from ottojax.machines.baths.base import is_coupled
@@ -225,7 +225,7 @@ def _several_modes(
     half = product(root[:modes].T, root[modes:])
     hermitian = 1j * (half - half.T)
     omega, vectors = eigen.eigh(hermitian)
-    mixing = eigen.mixing(product(adjoint(vectors), product(hermitian, vectors)), omega)
+    mixing = eigen.mixing(rotated(vectors, hermitian), omega)
     # A soft mode is a small difference of the entries of h, and has lost that many digits.
     mixing = jnp.maximum(mixing, np.finfo(h.dtype).eps / jnp.where(is_bound, values, jnp.inf).min())
 

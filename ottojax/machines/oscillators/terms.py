@@ -274,15 +274,20 @@ def _diffusion(c: Square) -> Quadratic:
     return times_omega(times_omega(c.real + c.real.T).T)
 
 
+def _diffusions(motion: Motion) -> Float[Array, "2 modes"]:
+    """|D_qq| and |D_pp| of each mode, with no derivatives."""
+    return jax.lax.stop_gradient(abs(diagonal(motion.diffusion)))[1:].reshape(2, -1)
+
+
 def _gross_rate(motion: Motion) -> Scalar:
     """The rates up and down of given jumps together, which show in the diffusion: 2√(D_qq D_pp)."""
-    in_q, in_p = jax.lax.stop_gradient(abs(diagonal(motion.diffusion)))[1:].reshape(2, -1)
+    in_q, in_p = _diffusions(motion)
     return 2 * largest(jnp.sqrt(in_q) * jnp.sqrt(in_p))
 
 
 def _both_rates(motion: Motion, units: Float[Array, " size"]) -> Scalar:
     """γ(ω) + γ(−ω). The two may have cancelled in the jump already, so either diffusion counts on its own."""
-    in_q, in_p = jax.lax.stop_gradient(abs(diagonal(motion.diffusion)))[1:].reshape(2, -1)
+    in_q, in_p = _diffusions(motion)
     ratio = jnp.divide(*units[1:].reshape(2, -1))
     return largest(in_q / ratio + in_p * ratio)
 

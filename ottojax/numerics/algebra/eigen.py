@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.compiler import lapack
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.products import product, rotated
 from ottojax.compiler.reductions import largest
 
 
@@ -41,23 +41,23 @@ def _eigh_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors = eigh(*primals)
-    change = product(adjoint(vectors), product(tangents[0], vectors))
+    change = rotated(vectors, tangents[0])
     gaps = values[None, :] - values[:, None]
     apart = abs(gaps) > resolution(values)
     angles = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0).astype(change.dtype) * change
     return (values, vectors), (jnp.diagonal(change).real, product(vectors, angles))
 
 
-def mixing(rotated: Array, values: Array) -> Array:
+def mixing(in_basis: Array, values: Array) -> Array:
     """The largest of `mixing_angles`."""
-    return largest(mixing_angles(rotated, values))
+    return largest(mixing_angles(in_basis, values))
 
 
-def mixing_angles(rotated: Array, values: Array) -> Array:
+def mixing_angles(in_basis: Array, values: Array) -> Array:
     """By which each two computed eigenvectors are mixed, from the matrix in their basis."""
     gaps = abs(values[None, :] - values[:, None])
     apart = gaps > resolution(values)
-    return jnp.where(apart, (abs(rotated.real) + abs(rotated.imag)) / gaps, 0)
+    return jnp.where(apart, (abs(in_basis.real) + abs(in_basis.imag)) / gaps, 0)
 
 
 def _two_levels(matrix: Array) -> tuple[Array, Array]:
