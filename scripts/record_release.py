@@ -80,11 +80,14 @@ def parameters(function: Any) -> list[str]:
     ]
 
 
-def describe(value: Any) -> dict[str, Any]:
-    """What a program may rely on in a module, class, function or constant."""
+def describe(value: Any, within: tuple[type, ...] = ()) -> dict[str, Any]:
+    """What a program may rely on in a module, class, function or constant.
+
+    A method may return a class that it is `within`, which is not described again.
+    """
     if inspect.ismodule(value):
         return {"module": True}
-    if not callable(value):
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, Warning)):  # it has no signature
         return {}
     found: dict[str, Any] = {"parameters": parameters(value)}
     if inspect.isclass(value):
@@ -96,7 +99,9 @@ def describe(value: Any) -> dict[str, Any]:
         inherited = dir(tuple if issubclass(value, tuple) else object)
         names = [name for name in [*fields, *dir(value)] if name[0] != "_" and name not in inherited]
         found["attributes"] = {
-            name: describe(member) if inspect.isfunction(member := getattr(value, name, None)) else {}
+            name: describe(member, (*within, value))
+            if inspect.isfunction(member := getattr(value, name, None))
+            else {}
             for name in names
         }
         return found
@@ -105,8 +110,8 @@ def describe(value: Any) -> dict[str, Any]:
         # The class may be imported for type checkers alone, so look in all of the package.
         loaded = [module for name, module in sys.modules.items() if name.startswith("ottojax.")]
         result = next((vars(module)[result] for module in loaded if result in vars(module)), None)
-    if inspect.isclass(result) and result.__module__.startswith("ottojax."):
-        found["returns"] = describe(result)
+    if inspect.isclass(result) and result.__module__.startswith("ottojax.") and result not in within:
+        found["returns"] = describe(result, within)
     return found
 
 
