@@ -25,6 +25,12 @@ def require_memory(what: str, needed: int, advice: str = _USE_ZARR) -> None:
         )
 
 
+def require_if_large(what: str, needed: int, advice: str) -> None:
+    """The same for a call that is mostly small, and then should not wait for the system to be asked."""
+    if needed > 2**28:
+        require_memory(what, needed, advice)
+
+
 def require_disk(what: str, needed: int, directory: Path, reused: Iterable[Path]) -> None:
     """Raise OSError unless this many bytes fit, counting the space that `reused` holds now as free."""
     free = shutil.disk_usage(directory).free

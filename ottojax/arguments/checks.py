@@ -15,8 +15,10 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Real
 
 from ottojax.arguments.wrappers import is_plain, unwrap, unwrap_together
+from ottojax.compiler import flow
 from ottojax.compiler.batches import in_rows
 from ottojax.compiler.fusion import inline
+from ottojax.compiler.meshes import with_automatic_axes
 from ottojax.compiler.options import jit_wide
 from ottojax.compiler.tracing import is_traced as is_traced
 
@@ -190,7 +192,8 @@ def checked(**domains: Domain) -> Callable[[Callable[..., Result]], Callable[...
             def by_name(*values: Array) -> Result:
                 return function(**dict(zip(arrays, values, strict=True)), **dict(options))
 
-            return in_rows(by_name, *jnp.broadcast_arrays(*spoiled))
+            on_grid = with_automatic_axes(functools.partial(in_rows, by_name), elementwise=True)
+            return on_grid(*flow.varying_alike(jnp.broadcast_arrays(*spoiled)))
 
         body.__name__ = function.__name__
         compiled = jit_wide(body, static_argnums=1)

@@ -17,7 +17,8 @@ from jaxtyping import ArrayLike, Float, Inexact, Int
 
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.wrappers import unwrap
-from ottojax.compiler.products import placed
+from ottojax.compiler.meshes import with_automatic_axes
+from ottojax.compiler.reductions import placed
 
 Coefficients = Inexact[Array | np.ndarray, "*stack terms"]
 Factors = Int[np.ndarray, "terms 2"]
@@ -93,8 +94,8 @@ class Form:
             other = Form.of(_number(other)[None], np.zeros((1, 2), int), self.modes)
         self._require_same_modes(other)
         both = _alike(self.coefficients, other.coefficients)
-        library = jnp if isinstance(both[0], Array) else np
-        return Form(library.concatenate(both), self._factors + other._factors, self.modes)
+        joined = _concatenated(both) if isinstance(both[0], Array) else np.concatenate(both)
+        return Form(joined, self._factors + other._factors, self.modes)
 
     def __mul__(self, other: "Form | ArrayLike") -> "Form":
         if isinstance(other, Form):
@@ -162,6 +163,7 @@ class Form:
             )
 
 
+_concatenated = with_automatic_axes(jnp.concatenate)
 jax.tree_util.register_dataclass(Form, data_fields=["coefficients"], meta_fields=["_factors", "modes"])
 
 

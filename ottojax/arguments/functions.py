@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ottojax.arguments import operators, units
+from ottojax.arguments.captured import dropped_unit
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.forms import Form, forms_in
 from ottojax.arguments.wrappers import is_plain, unwrap
@@ -47,10 +48,10 @@ def explaining_foreign_objects(name: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def written_for_jax(name: str, arguments: str) -> Iterator[None]:
+def written_for_jax(name: str, function: Callable[..., object], arguments: str) -> Iterator[None]:
     """The same for a function that describes a machine, which takes these arguments and may use no unit."""
     try:
-        with explaining_foreign_objects(name), _refusing_dropped_units(name):
+        with explaining_foreign_objects(name):
             yield
     except (TypeError, jax.errors.JAXIndexError) as error:
         advice = (
@@ -62,13 +63,15 @@ def written_for_jax(name: str, arguments: str) -> Iterator[None]:
         raise ValueError(
             f"{name} could not be evaluated by JAX. {advice}. The cause: {_first_line(error)}"
         ) from error
+    if (unit := dropped_unit(function)) is not None:
+        raise ValueError(f"{name} hands JAX a value in {unit}, which drops the unit. {_PLAIN_NUMBERS}")
 
 
 def evaluate(
     name: str, function: Callable[[Array], object], x: Array
 ) -> tuple[Array | Form | tuple[Form, ...], operators.Dims]:
     """A rate at a frequency, or an operator at a time, read as a plain argument is. With its dims."""
-    with written_for_jax(name, "one number"):
+    with written_for_jax(name, function, "one number"):
         value = function(x)
         if forms := forms_in(value):
             return value if isinstance(value, Form) else tuple(forms), ()
@@ -106,46 +109,3 @@ def _advice(error: Exception) -> str | None:
     if "qutip" in sys.modules and re.search(r"dtype object|dtype\('O'\)", message):
         return _LIBRARIES["qutip"][1]
     return None
-
-
-@contextlib.contextmanager
-def _refusing_dropped_units(name: str) -> Iterator[None]:
-    """Raise ValueError if an Astropy quantity is handed to JAX, as in jnp.cos(t) * (3 * u.MHz).
-
-    It is a subclass of NumPy's array, so JAX takes its numbers and leaves no sign of the unit in the result.
-    The only place to see it is the call itself, which Python shows to a profile function.
-    """
-    astropy = sys.modules.get("astropy.units")
-    if astropy is None or sys.getprofile() is not None:  # a profiler that is at work cannot be put back
-        yield
-        return
-    dropped: list[str] = []
-
-    def note(value: object) -> None:
-        if isinstance(value, astropy.Quantity):
-            if value.unit not in (astropy.one, astropy.rad):
-                dropped.append(str(value.unit))
-        elif isinstance(value, list | tuple | dict):
-            for item in value.values() if isinstance(value, dict) else value:
-                note(item)
-
-    def watch(frame: FrameType, event: str, _: object) -> None:
-        if (
-            event == "call"
-            and _computes_in_jax(frame)
-            and not _module(frame.f_back or frame).startswith("jax.")
-        ):
-            note(list(frame.f_locals.values()))
-
-    sys.setprofile(watch)
-    try:
-        yield
-    finally:
-        sys.setprofile(None)
-    if dropped:
-        raise ValueError(f"{name} hands JAX a value in {dropped[0]}, which drops the unit. {_PLAIN_NUMBERS}")
-
-
-def _computes_in_jax(frame: FrameType) -> bool:
-    module = _module(frame)
-    return module.startswith("jax.") and "tree" not in module  # pytrees pass their leaves on untouched

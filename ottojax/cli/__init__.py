@@ -1,13 +1,10 @@
 """The command line: parses, calls, prints. JAX is imported inside the commands, so help is instant."""
 
-import gc
-
 from ottojax.cli.interrupts import exit_on_ctrl_c
 
 
 def main() -> None:
     """Run `ottojax`. Bad input ends in one message and status 2, Ctrl-C in status 130."""
-    gc.set_threshold(100_000)  # imports and tracing make many objects and little garbage
     with exit_on_ctrl_c():  # before the imports, since Ctrl-C can come during one
         from ottojax.cli.app import app
         from ottojax.cli.console import fail

@@ -1,1 +1,1 @@
-"""All that depends on JAX's internals or XLA's habits. It knows no physics."""
+"""All that depends on how JAX traces and XLA compiles. It knows no physics."""

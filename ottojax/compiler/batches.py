@@ -1,21 +1,15 @@
 """A function of many rows, called on batches of one length, since each new shape costs a compilation."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from itertools import compress
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree, Shaped
 from numpy.typing import ArrayLike
-
-from ottojax.compiler.derivatives import unless_differentiated, with_moved
-from ottojax.compiler.loops import batched_with
 
 # Pytrees of arrays that all have one row for each point.
 Rows = TypeVar("Rows")
@@ -89,38 +83,6 @@ def in_rows(function: Callable[..., Results], *arrays: Shaped[Array, "*grid"]) -
     rows = next(k for k in range(math.isqrt(count), 0, -1) if count % k == 0)
     results = function(*(x.reshape(rows, -1) for x in arrays))
     return jax.tree.map(lambda x: lax.optimization_barrier(x).reshape(count, *x.shape[2:]), results)
-
-
-def in_blocks_under_vmap(function: Callable[[Rows], Results], block: int, point: Rows) -> Results:
-    """A function of one point, which closes over no tracer. Under `vmap` it goes as in `in_blocks`.
-
-    Derivatives are those of the plain function, on the whole batch.
-    """
-    plain = jax.jit(function)  # so that it is traced once
-    # In blocks every result is batched, even a constant one, and JAX needs the two to agree on that.
-    return unless_differentiated(_blockwise(plain, block), lambda x: batched_with(plain(x), x), point)
-
-
-def _blockwise(function: Callable[[Rows], Results], block: int) -> Callable[[Rows], Results]:
-    one = custom_vmap(lambda point: function(point))
-
-    @one.def_vmap
-    def _(size: int, batched: Sequence[PyTree[bool]], points: Rows) -> tuple[Results, PyTree[bool]]:
-        structure: PyTreeDef
-        (leaves, structure), varies = jax.tree.flatten(points), jax.tree.leaves(batched)
-        axes = structure.unflatten(0 if flag else None for flag in varies)
-        many = jax.vmap(function, (axes,))
-
-        def of_columns(*columns: Array) -> Results:
-            return many(structure.unflatten(with_moved(leaves, varies, columns)))
-
-        if size <= block:  # an outer vmap may still make it long
-            results = _blockwise(many, block // max(size, 1))(points)
-        else:
-            results = in_blocks(of_columns, even_length(size, block), *compress(leaves, varies))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return one
 
 
 def _divide_up(a: int, b: int) -> int:

@@ -7,20 +7,22 @@ the functions here are JAX's own.
 """
 
 import functools
+import importlib.metadata
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Inexact
 
 from ottojax.compiler.batches import even_length, over_batches
 
-SPLITS_BATCHES = jaxlib.version.__version_info__ <= (0, 11, 0)
+_JAXLIB = tuple(map(int, re.findall(r"\d+", importlib.metadata.version("jaxlib"))[:3]))
+SPLITS_BATCHES = _JAXLIB <= (0, 11, 0)
 
 # jaxlib splits a batch from this many operations (`kMinWorkPerTask`): 2 μs of a core at 100 GFLOP/s, which is
 # what it takes to hand work to another thread.

@@ -1,11 +1,11 @@
 """`jax.jit` with options for XLA's code generator. They change the speed, and at most the last digits.
 
+They are for the CPU alone: on a GPU, a loop whose passes were skipped would lose its trip count.
 XLA drops options without notice and refuses those that it does not know, so each is tried before it is used.
 """
 
 import contextlib
 import functools
-import gc
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Generic, TypeVar
@@ -57,20 +57,18 @@ def is_staged() -> bool:
     return is_traced(_probe(False))
 
 
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes a million objects that stay alive, and searching them for garbage adds a tenth."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+def runs_on_cpu(arguments: object) -> bool:
+    """Whether a call with these arguments would. It goes where an array is committed, or else by default."""
+    for leaf in jax.tree.leaves(arguments):
+        is_placed = leaf.committed if isinstance(leaf, jax.Array) else getattr(leaf, "sharding", None)
+        if is_placed:
+            return all(device.platform == "cpu" for device in leaf.sharding.device_set)
+    default = jax.default_device.value or jax.default_backend()
+    return getattr(default, "platform", default) == "cpu"
 
 
 class Tuned(Generic[Result]):
-    """`jax.jit` with those of the options that are known. Only the outermost `jit` may set any."""
+    """`jax.jit` with those of the options that are known, on a CPU. Only the outermost `jit` may set any."""
 
     def __init__(
         self,
@@ -83,22 +81,24 @@ class Tuned(Generic[Result]):
         self._jit = functools.partial(
             jax.jit, function, static_argnums=static_argnums, static_argnames=static_argnames
         )
-        self._nested = self._jit()
+        self._plain = self._jit()
 
     @functools.cached_property
-    def outermost(self) -> jax.stages.Wrapped:
-        """With the options."""
+    def _with_options(self) -> jax.stages.Wrapped:
         return self._jit(compiler_options=known(self._options))
 
-    def __call__(self, *arguments: object) -> Result:
+    def jitted_for(self, *arguments: object) -> jax.stages.Wrapped:
+        """What a call with such arguments runs."""
         is_nested = is_traced(arguments) or is_staged()
-        return (self._nested if is_nested else self.outermost)(*arguments)
+        return self._with_options if not is_nested and runs_on_cpu(arguments) else self._plain
+
+    def __call__(self, *arguments: object) -> Result:
+        return self.jitted_for(*arguments)(*arguments)
 
     @contextlib.contextmanager
     def compiling(self, *arguments: object) -> Iterator[jax.stages.Lowered]:
         """Compile for a later call with such arguments, in another thread, while this one goes on."""
-        with without_collection():
-            lowered = self.outermost.lower(*arguments)
+        lowered = self.jitted_for(*arguments).lower(*arguments)
         with ThreadPoolExecutor(1) as pool:
             pool.submit(lowered.compile)  # if that fails, so will the call
             yield lowered

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Shaped
 
+DENSE_ENTRIES = 4096  # up to so many, a product with zeros is quicker in a batch than XLA's scatter
+
 
 def _larger(a: Array, b: Array) -> Array:
     return lax.select(lax.bitwise_or(lax.gt(a, b), lax.ne(a, a)), a, b)  # NaN wins, as in a maximum
@@ -42,3 +44,18 @@ def below_diagonal(matrix: Shaped[Array, "*stack n n"]) -> Shaped[Array, "*stack
         return flat[..., np.flatnonzero(np.tri(size, k=-1)).astype(np.int32)]
     rows = [lax.slice_in_dim(flat, row * size, row * size + row, axis=-1) for row in range(1, size)]
     return jnp.concatenate(rows, axis=-1)
+
+
+def placed(
+    values: Array | np.ndarray, sources: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int
+) -> Array | np.ndarray:
+    """A fixed sparse matrix times a vector: each weight × values[source] is added at its place."""
+    precision = np.complex64 if np.iscomplexobj(weights) else np.float32
+    weights = weights.astype(dtype := np.result_type(values.dtype, precision))
+    if not isinstance(values, Array):
+        np.add.at(result := np.zeros(size, dtype), places, weights * values[sources])
+        return result
+    if len(values) * size > DENSE_ENTRIES:
+        return jnp.zeros(size, dtype).at[places].add(weights * values[sources].astype(dtype))
+    np.add.at(matrix := np.zeros((len(values), size), dtype), (sources, places), weights)
+    return jnp.matmul(values.astype(dtype), matrix, precision="highest")

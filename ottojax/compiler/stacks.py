@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ottojax.compiler.meshes import with_automatic_axes
+from ottojax.compiler.tracing import is_traced
+
+_stacked = with_automatic_axes(jnp.stack)
+
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
@@ -25,12 +30,12 @@ def stack(trees: list[Tree]) -> Tree:
     """Like pytrees as one, with a new first axis. What is concrete is stacked at once, on the host."""
 
     def join(*leaves: ArrayLike) -> ArrayLike:
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if not is_traced(leaves):
             return np.stack(leaves)
         if all(leaf is leaves[0] for leaf in leaves):
             return jnp.broadcast_to(leaves[0], (len(leaves), *np.shape(leaves[0])))
         with jax.numpy_dtype_promotion("standard"):
-            return jnp.stack(leaves)
+            return _stacked(leaves)
 
     return jax.tree.map(join, *trees)
 

@@ -1,123 +1,60 @@
-"""Tracing a user's function as it is now.
+"""What can be known of a value while JAX traces, and tracing a user's function as it is now."""
 
-JAX remembers the trace of each function that it has seen as the body of a loop, a branch or a checkpoint,
-and uses it again although a global has changed since. Such traces are dropped here. Those of `jax.jit` stay:
-JAX's own functions are jitted, and a user's jitted function keeps the globals of its first call anywhere.
-
-JAX has no public way to do this. The names below are those of JAX 0.10 to 0.12.
-"""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
-import numpy as np
-from jax._src import ad_checkpoint, custom_derivatives, util
-from jax._src.interpreters import partial_eval
-from jax._src.interpreters.batching import BatchTracer
-from jax._src.lax import lax
-from jax.extend import core
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.jaxprs import AnyJaxpr, inner_jaxprs, opened
-
 Example = ArrayLike | jax.ShapeDtypeStruct
+Result = TypeVar("Result")
+
+# The operations whose bodies JAX traces once for each Python function, and then remembers.
+_WITH_BODIES = {"scan", "while", "cond", "checkpoint", "remat2", "reduce"}
 
 
 def is_traced(value: object) -> bool:
     """Whether any array in a pytree is being traced, so that its value is not known."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    tracer = jax.core.Tracer  # noqa: TID251, since this is how JAX's own documentation tells one
+    return any(isinstance(leaf, tracer) for leaf in jax.tree.leaves(value))
 
 
 def is_batched(value: object) -> bool:
     """Whether any is seen to be under `vmap`. A `jit` inside that hides it."""
+    sizes: list[int] = []
+    probe = custom_vmap(lambda leaves: jnp.zeros(()))
 
-    def of_leaf(leaf: object) -> bool:
-        is_derived = isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "primal")
-        return of_leaf(leaf.primal) if is_derived else isinstance(leaf, BatchTracer)  # type: ignore[attr-defined]
+    @probe.def_vmap
+    def _(size: int, batched: Sequence[object], leaves: list[Array]) -> tuple[Array, bool]:
+        sizes.append(size)
+        return jnp.zeros(()), False
 
-    return any(map(of_leaf, jax.tree.leaves(value)))
-
-
-@dataclass
-class _Count:
-    traces: int = -1
-
-
-@util.cache(trace_context_in_key=False)
-def _last_cleaning() -> _Count:
-    """How many traces JAX had made by then. It is kept in a cache of JAX's, to be reset with the count."""
-    return _Count()
+    if tracers := list(filter(is_traced, jax.tree.leaves(value))):
+        probe(lax.stop_gradient(tracers))
+    return bool(sizes)
 
 
-def _forget_bodies(clean_at: int | None = None) -> int:
-    """Drop the traces of bodies, and return how many traces JAX has made.
+def has_bodies(traced: PyTree) -> bool:
+    """Whether what `jax.make_jaxpr` gave has a loop, a branch or a checkpoint outside any `jit`."""
+    for step in traced.eqns:
+        is_custom = "call_jaxpr" in step.params  # a function with a rule of its own for derivatives
+        if step.primitive.name in _WITH_BODIES or (is_custom and has_bodies(step.params["call_jaxpr"])):
+            return True
+    return False
 
-    The search takes a microsecond for each of thousands of traces. It is skipped if the count is as it was
-    the last time, or is `clean_at`.
+
+def afresh(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function, for which JAX uses no earlier trace of a body.
+
+    JAX would use such a trace although a global has changed since. It keeps traces apart by the names of the
+    axes that are mapped over, so a map over nothing, under a new name, passes them by and disturbs none. All
+    that the function calls is traced again, so this is only for one that `has_bodies`.
     """
-    try:
-        cache, last = partial_eval.trace_to_jaxpr, _last_cleaning()
-        traces = cache.cache_info().misses
-        if traces not in (last.traces, clean_at):
-            for function, _, arguments, named in cache.cache_keys():
-                purposes = [
-                    x.traced_for for x in (*arguments, *named.values()) if isinstance(x, core.DebugInfo)
-                ]
-                if "jit" not in purposes and (body := function()) is not None:
-                    cache.evict_weakref(body)
-        last.traces = traces
-        # These have a second cache in front of that one.
-        ad_checkpoint._trace_to_jaxpr.cache_clear()
-        custom_derivatives._closure_convert_for_avals.cache_clear()
-        lax._reduction_jaxpr.cache_clear()
-        lax._variadic_reduction_jaxpr.cache_clear()
-    except (AttributeError, TypeError, ValueError):
-        jax.clear_caches()  # a JAX that has moved its caches: slow, but right
-        return 0
-    return traces
 
+    def call(*arguments: PyTree) -> Result:
+        return jax.vmap(lambda: function(*arguments), out_axes=None, axis_name=object(), axis_size=1)()
 
-@contextmanager
-def afresh(own_traces: int = 0) -> Iterator[None]:
-    """What is traced in here uses no earlier trace of a body, and leaves none for the user's next call.
-
-    Args:
-        own_traces: How many the caller is sure to make. If there are no others, no body needs looking for.
-    """
-    before = _forget_bodies()
-    try:
-        yield
-    finally:
-        _forget_bodies(clean_at=before + own_traces)
-
-
-def snapshot(
-    function: Callable[..., PyTree], *arguments: Example
-) -> tuple[core.ClosedJaxpr, PyTree[jax.ShapeDtypeStruct]]:
-    """The jaxpr of a function with copies of the NumPy arrays that it captures, and its result's shapes.
-
-    Call it within `afresh`.
-    """
-    # A new function each time, or JAX would remember an earlier trace.
-    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    copy_literals(closed)
-    return core.ClosedJaxpr(closed.jaxpr, [copied(x) for x in closed.consts]), shapes
-
-
-def copied(value: ArrayLike) -> ArrayLike:
-    """A jaxpr shares the memory of a NumPy array, which its owner may go on to change in place."""
-    return np.array(value) if isinstance(value, np.ndarray) else value
-
-
-def copy_literals(jaxpr: AnyJaxpr) -> None:
-    """Likewise for arrays of no dimension, which stand in the operations. A `jit`'s are not ours to touch."""
-    body = opened(jaxpr)
-    for atom in [*body.outvars, *(atom for step in body.eqns for atom in step.invars)]:
-        if isinstance(atom, core.Literal):
-            atom.val = copied(atom.val)
-    for step in body.eqns:
-        if step.primitive is not core.primitives.jit_p:
-            for inner in inner_jaxprs(step):
-                copy_literals(inner)
+    return call

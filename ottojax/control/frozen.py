@@ -18,7 +18,7 @@ from jaxtyping import ArrayLike
 from ottojax import machines
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.functions import evaluate, written_for_jax
-from ottojax.compiler.formula import Formula, trace
+from ottojax.compiler.internals.formula import Formula, trace
 from ottojax.compiler.promotion import with_standard_promotion
 
 Step = machines.Stroke | Sequence[machines.Stroke | machines.Channel]
@@ -147,7 +147,9 @@ class FrozenStroke:
 
         def whole(*arguments: Array) -> Step:
             *controls, duration = arguments
-            with written_for_jax("the stroke function", f"a duration and, by name, {', '.join(self._names)}"):
+            with written_for_jax(
+                "the stroke function", self._function, f"a duration and, by name, {', '.join(self._names)}"
+            ):
                 stroke = self._function(duration, **dict(zip(self._names, controls, strict=True)))
             the_stroke(stroke)
             return _with_functions(tuple(stroke) if isinstance(stroke, list) else stroke, freeze)

@@ -17,7 +17,7 @@ from jaxtyping import ArrayLike, Float, Num
 from ottojax import machines
 from ottojax.arguments.functions import explaining_foreign_objects
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.formula import Formula, trace
+from ottojax.compiler.internals.formula import Formula, trace
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.frozen import Step
 from ottojax.control.space import slew_margins

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from ottojax import machines
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula, trace
+from ottojax.compiler.internals.formula import Formula, trace
 from ottojax.compiler.options import jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.control.frozen import the_stroke

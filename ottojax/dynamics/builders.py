@@ -21,6 +21,7 @@ from ottojax.arguments.checks import (
     require_names,
 )
 from ottojax.arguments.wrappers import has_unit, unwrap_together
+from ottojax.compiler.internals.devices import on_any_mesh
 from ottojax.compiler.tracing import is_traced
 from ottojax.dynamics import sidebands
 from ottojax.dynamics.model import MeasuredModel, Model
@@ -106,6 +107,7 @@ def _assemble(build: Callable[..., Model], given: dict[str, Any], *static: Any, 
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(on_any_mesh, static_argnums=(1, 2, 3))
 def _compiled(values: Values, build: Callable[..., Model], domains: Any, static: tuple[Any, ...]) -> Model:
     return build(
         {name: dict(domains)[name].spoil(jnp.asarray(x, x.dtype)) for name, x in values.items()}, *static

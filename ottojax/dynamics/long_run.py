@@ -10,6 +10,7 @@ from jax import Array
 
 from ottojax.compiler import lapack
 from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.internals.devices import on_any_mesh
 from ottojax.dynamics.generator import LEDGER, Generator
 from ottojax.dynamics.model import Model, require_model
 from ottojax.engines.cycle import over_temperature
@@ -84,6 +85,7 @@ def _change(model: Model, generator: Generator) -> Array:
 
 
 @jax.jit
+@on_any_mesh
 def _limit_cycle(model: Model) -> LimitCycle:
     generator = Generator(model)
     change, n = _change(model, generator), generator.closed
@@ -114,6 +116,7 @@ def _limit_cycle(model: Model) -> LimitCycle:
 
 
 @jax.jit
+@on_any_mesh
 def _settling_time(model: Model) -> Array:
     generator = Generator(model)
     rate = _slowest_rate(_change(model, generator)[1 : generator.closed, 1 : generator.closed])

@@ -23,6 +23,7 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, as_real, checked, is_traced, prepare
+from ottojax.compiler.internals.devices import on_any_mesh
 from ottojax.dynamics.model import Model
 from ottojax.engines.cycle import over_temperature
 from ottojax.numerics.special import bessel
@@ -114,6 +115,7 @@ def _sampled(narrow: Model, spectra: Any, count: int | None, index: float) -> tu
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@functools.partial(on_any_mesh, static_argnums=(1,))
 def _quanta(narrow: Model, count: int) -> Array:
     # Counted from each bath's own sideband, which must hit the peak of a narrow spectrum exactly.
     m = jnp.arange(-count, count + 1, dtype=narrow.quanta.dtype)
@@ -121,6 +123,7 @@ def _quanta(narrow: Model, count: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(on_any_mesh, static_argnums=(2, 3))
 def _rates(narrow: Model, heights: list[Array], count: int, complete: bool) -> Array:
     """Γ τ for each bath and sideband."""
     index = narrow.modulation[0] / narrow.modulation[1]
@@ -131,6 +134,7 @@ def _rates(narrow: Model, heights: list[Array], count: int, complete: bool) -> A
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@functools.partial(on_any_mesh, static_argnums=(4,))
 def _summed(narrow: Model, taus: Array, quanta: Array, heights: list[Array], complete: bool) -> Model:
     count = quanta.shape[1] // 2
     rates = _rates(narrow, heights, count, complete) / POSITIVE.spoil(taus)[:, None]

@@ -14,12 +14,14 @@ from jaxtyping import ArrayLike
 
 from ottojax.arguments.checks import NON_NEGATIVE, as_real
 from ottojax.compiler.derivatives import differentiated_as
+from ottojax.compiler.internals.devices import on_any_mesh
 from ottojax.dynamics import states
 from ottojax.dynamics.generator import LEDGER, Generator
 from ottojax.dynamics.model import Model, require_model
 from ottojax.engines.cycle import over_temperature
-from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.algebra import exponential
 from ottojax.numerics.algebra.matrices import matmul
+from ottojax.numerics.algebra.powers import repeat
 
 
 class Trajectory(NamedTuple):
@@ -97,6 +99,7 @@ def cycle_by_cycle(model: Model, count: int, initial: Any = None) -> Trajectory:
 
 
 @jax.jit
+@on_any_mesh
 def _evolve(model: Model, times: Array, initial: Array | None) -> Trajectory:
     generator = Generator(model)
     start = generator.vector(states.at_rest(model) if initial is None else initial)
@@ -114,7 +117,7 @@ def _evolve(model: Model, times: Array, initial: Array | None) -> Trajectory:
         stroke = jnp.searchsorted(begins[1:], phase, side="right", method="compare_all")
         part = (phase - begins[stroke]) / jnp.where(model.durations == 0, 1, model.durations)[stroke]
         since = generator.since_start()
-        vectors = _apply(since[stroke], matrices.repeat(since[-1], cycles, vectors))
+        vectors = _apply(since[stroke], repeat(since[-1], cycles, vectors))
     scale = part[..., None, None]
     within = exponential.expm1(
         generator.matrices[stroke] * scale, generator.norms[stroke][..., None, None] * scale
@@ -126,10 +129,11 @@ def _evolve(model: Model, times: Array, initial: Array | None) -> Trajectory:
 
 
 @jax.jit
+@on_any_mesh
 def _cycles(model: Model, counts: Array, initial: Array | None) -> Trajectory:
     generator = Generator(model)
     start = generator.vector(states.at_rest(model) if initial is None else initial)
-    vectors = matrices.repeat(generator.since_start()[-1], counts, jnp.tile(start, (counts.size, 1)))
+    vectors = repeat(generator.since_start()[-1], counts, jnp.tile(start, (counts.size, 1)))
     return _trajectory(model, generator, counts * model.period, model.frequencies[0, 0], start, vectors)
 
 

@@ -7,9 +7,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_ONE, checked
+from ottojax.compiler import flow
 from ottojax.compiler.derivatives import with_partials
 from ottojax.engines import always_on, on_off
 from ottojax.numerics.special.elementary import by_precision
@@ -51,7 +52,7 @@ def _solve(kappa: Array) -> tuple[Array]:
         return s * jnp.exp(-mismatch / slope), mismatch
 
     # In logarithms the mismatch is nearly a straight line, and the limit is within 30 %.
-    s, mismatch = lax.fori_loop(0, 5, newton, (jnp.cbrt(math.pi**4 * kappa), kappa))
+    s, mismatch = flow.fori_loop(0, 5, newton, (jnp.cbrt(math.pi**4 * kappa), kappa))
     return (jnp.where(abs(mismatch) < by_precision(s, 1e-11, 1e-4), s, jnp.nan),)
 
 

@@ -1,10 +1,14 @@
 """Whether stored numbers are those of a new computation."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ottojax.grids.subjects.accuracy import Values
-from ottojax.grids.subjects.function import FunctionSubject
+
+if TYPE_CHECKING:
+    from ottojax.grids.subjects.function import FunctionSubject
 
 # An error δ that changes over a length L of an axis has the slope δ/L. The length is taken as the value on
 # the axis over this, since an error may oscillate with a drive's phase where the result does not.
@@ -16,7 +20,7 @@ def agree(kept: np.ndarray, fresh: np.ndarray) -> bool:
     return bool(_close(kept, fresh, 0).all())
 
 
-def same_function(subject: FunctionSubject, axes: Values, kept: Values, fresh: Values) -> bool:
+def same_function(subject: "FunctionSubject", axes: Values, kept: Values, fresh: Values) -> bool:
     """Whether values that other versions of ottojax or JAX stored are those of this function.
 
     Args:

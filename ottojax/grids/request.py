@@ -6,15 +6,18 @@ import hashlib
 import json
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ottojax.arguments.checks import choose
 from ottojax.grids.axes import Axis
 from ottojax.grids.kernel import Kernel
-from ottojax.grids.subjects import FunctionSubject, subject_of
+from ottojax.grids.subjects import subject_of
 from ottojax.grids.tiles import Index, Tiling
+
+if TYPE_CHECKING:
+    from ottojax.grids.subjects.function import FunctionSubject
 
 
 class Request:
@@ -42,7 +45,7 @@ class Request:
     def __str__(self) -> str:
         return f"a grid of {' × '.join(f'{size:,}' for size in self.shape)} points"
 
-    def of(self, subject: FunctionSubject) -> "Request":
+    def of(self, subject: "FunctionSubject") -> "Request":
         """The same grid, with other variables of its function."""
         other = copy.copy(self)
         vars(other).pop("attributes", None)

@@ -17,7 +17,7 @@ from ottojax.grids import agreement, cluster, files, kernel, pool, store
 from ottojax.grids.chunks import Chunks
 from ottojax.grids.output import Output, difference
 from ottojax.grids.request import Request
-from ottojax.grids.subjects import FunctionSubject
+from ottojax.grids.subjects import EngineSubject
 from ottojax.grids.tiles import Index
 from ottojax.progress import bar
 
@@ -121,7 +121,7 @@ class Run:
     def _drop_extras(self, stored: dict[str, Any], names: Callable[[], list[str]]) -> None:
         """Ask an older sweep for none of the variables that a result has gained since, such as `status`."""
         subject = self._request.subject
-        if self._overwrite or not isinstance(subject, FunctionSubject):
+        if self._overwrite or isinstance(subject, EngineSubject):
             return
         if "program" in stored and kernel.is_upgraded(stored):
             older = subject.older_variables(names())
@@ -138,10 +138,7 @@ class Run:
     def _require_alike(self, output: Output, workers: pool.Pool, dataset: xr.Dataset) -> None:
         """Raise unless a finished sweep of another program has the function's values across the grid."""
         request, subject = self._request, self._request.subject
-        if (
-            not isinstance(subject, FunctionSubject)
-            or dataset.attrs["program"] == subject.attributes["program"]
-        ):
+        if isinstance(subject, EngineSubject) or dataset.attrs["program"] == subject.attributes["program"]:
             return
         names = list(request.fields)
         references = [name for solution in subject.solutions for name in solution.references]

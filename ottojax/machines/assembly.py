@@ -14,7 +14,8 @@ from ottojax.arguments.forms import MIXED, Form, forms_in
 from ottojax.arguments.functions import evaluate
 from ottojax.arguments.operators import Dims, TensorStructure, hermitian, require_square
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula, trace
+from ottojax.compiler.internals.formula import Formula, trace
+from ottojax.compiler.meshes import commitment
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.baths.kraus import Kraus
 from ottojax.machines.description import Channel, Step, Steps, Stroke, steps_in
@@ -56,7 +57,8 @@ def assemble(strokes: Strokes, equation: str = "secular") -> Machine:
 
     names, dtype, counting = tuple(reader.names), common_dtype(reader.types), tuple(sorted(reader.counting))
     kind = reader.levels, dtype, reader.modes, reader.is_displaced
-    return Machine(tuple(groups), order, len(names), counting, *kind, names, reader.structure)
+    device = commitment([stages, [vars(item) for item in items if isinstance(item, Steps)]])
+    return Machine(tuple(groups), order, len(names), counting, *kind, names, reader.structure, device)
 
 
 def require_period(machine: Machine, domain: Domain) -> None:

@@ -145,7 +145,7 @@ class Steps:
         )
         arguments = " and, by name, ".join(filter(None, ["a duration", ", ".join(controls)]))
         with (
-            written_for_jax("the stroke function", arguments)
+            written_for_jax("the stroke function", self.stroke, arguments)
             if is_traced(index)
             else contextlib.nullcontext()
         ):

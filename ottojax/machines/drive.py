@@ -25,8 +25,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula
-from ottojax.compiler.products import rotated
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.products import rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import AbstractBath, matrices_at
 from ottojax.machines.equations.secular import Floquet

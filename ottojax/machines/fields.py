@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Num
 from ottojax.arguments.checks import Domain, as_real, is_traced
 from ottojax.arguments.forms import Form, forms_in, require_real
 from ottojax.arguments.operators import Dims, Matrix, hermitian, is_function, members, several, shared_dims
+from ottojax.compiler.meshes import commitment, committed
 from ottojax.machines.shapes import Number
 
 Check = Callable[[str, object], Matrix]  # takes a name for messages, and what the user gave
@@ -60,7 +61,7 @@ class Described:
                 _require_sound(name, forms, check)
                 vars(self)[field] = given if isinstance(given, Form) else tuple(forms)
                 continue
-            matrix = vars(self)[field] = check(name, given)
+            matrix = vars(self)[field] = committed(check(name, given), commitment(given))
             # `dataclasses.replace` hands back the arrays that it does not change, and these keep their dims.
             kept = next((dims for _, array, dims in earlier if array is given), ())
             if dims := shared_dims(name, given) or kept:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import SingleDeviceSharding
 from jaxtyping import Float, Inexact, Int
 
 from ottojax.arguments.operators import TensorStructure
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.baths.kraus import Kraus
 from ottojax.machines.equations.base import AbstractEquation
@@ -93,11 +94,11 @@ class Stage:
     jax.tree_util.register_dataclass,
     data_fields=["groups", "order"],
     meta_fields=["accounts", "counting", "levels", "dtype", "modes", "is_displaced"],
-    drop_fields=["names", "structure"],
+    drop_fields=["names", "structure", "device"],
 )
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """A cycle of strokes. Compiled code does not see the last two attributes.
+    """A cycle of strokes. Compiled code does not see the last three attributes.
 
     Attributes:
         groups: Stacks of like strokes.
@@ -110,6 +111,7 @@ class Machine:
         is_displaced: Whether a force may move their means from zero.
         names: Of the baths.
         structure: The dims that its operators state, to check a state against.
+        device: Where the user has put any of its arrays, and where it is then solved.
     """
 
     groups: tuple[Stage, ...]
@@ -122,6 +124,7 @@ class Machine:
     is_displaced: bool = False
     names: tuple[str, ...] = ()
     structure: TensorStructure | None = None
+    device: SingleDeviceSharding | None = None
 
     @property
     def equation(self) -> AbstractEquation:

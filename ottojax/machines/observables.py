@@ -1,6 +1,7 @@
 """What a machine looks like at one instant: its populations, and how strongly each bath acts."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler import stacks
-from ottojax.compiler.products import apply, product
+from ottojax.compiler.internals.devices import on_any_mesh
+from ottojax.compiler.internals.products import apply, product
+from ottojax.compiler.internals.quick import jit_small
+from ottojax.compiler.meshes import commitment, committed
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.compiler.quick import jit_small
 from ottojax.machines.assembly import assemble
 from ottojax.machines.description import Stroke
 from ottojax.machines.fields import scalar
@@ -69,12 +72,14 @@ def observe(stroke: Stroke, state: ArrayLike, time: ArrayLike = 0.0) -> Observab
         raise ValueError("stroke must be one Stroke; take it from a cycle by its index, or use jax.vmap")
     machine = assemble(stroke)
     given = require_initial(state, machine), scalar("time", time, NON_NEGATIVE)
+    given = committed(given, machine.device or commitment(state))
     populations, contacts = _observed(_of_oscillators if machine.modes else _of_levels, machine, *given)
     is_global = machine.modes or any(contact.bath.hamiltonian is None for contact in machine.contacts)
     return Observables(populations, dict(zip(machine.names, contacts, strict=True)), bool(is_global))
 
 
 @jit_small
+@functools.partial(on_any_mesh, static_argnums=(0,))
 @with_standard_promotion
 def _observed(
     of_kind: Callable[..., Seen], machine: Machine, state: Matrix | GaussianState, time: Number

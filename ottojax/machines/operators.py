@@ -4,6 +4,7 @@ Level 0 is the ground state of `NUMBER`, diag(0, 1), but the upper level of `SIG
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import TypeGuard
 
@@ -12,8 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact, Num
 
+from ottojax import room
 from ottojax.arguments.checks import is_traced, whole_number
-from ottojax.arguments.operators import Matrix, OperatorLike, as_array, require_square
+from ottojax.arguments.operators import MAX_LEVELS, Matrix, OperatorLike, as_array, require_square
+from ottojax.compiler.meshes import commitment, committed, with_automatic_axes
 from ottojax.compiler.promotion import with_standard_promotion
 
 
@@ -39,7 +42,8 @@ def lowering(levels: int = 2) -> Float[np.ndarray, "levels levels"]:
         >>> print(np.diag(a.T @ a))
         [0. 1. 2.]
     """
-    return np.diag(np.sqrt(np.arange(1, whole_number("levels", levels, 2))), 1)
+    _require_room(levels := whole_number("levels", levels, 2), 1, np.dtype(float))
+    return np.diag(np.sqrt(np.arange(1, levels)), 1)
 
 
 def link(levels: int, one: int, other: int) -> Float[np.ndarray, "levels levels"]:
@@ -72,15 +76,25 @@ def tensor(*factors: OperatorLike) -> Num[Array | np.ndarray, "..."]:
         factors = tuple(factors[0])
     if not factors:
         raise ValueError("tensor needs at least one factor")
-    matrices = [
-        np.eye(whole_number("a factor", x, 1), dtype=bool)
-        if isinstance(x, int | np.integer)
-        else as_array("a factor", x)
+    given = [
+        whole_number("a factor", x, 1) if isinstance(x, int | np.integer) else as_array("a factor", x)
         for x in factors
     ]
-    library = jnp if is_traced(matrices) else np
-    product = functools.reduce(library.kron, map(library.asarray, matrices))
-    return product.astype(float) if product.dtype == bool else product
+    entries = math.prod(x**2 if isinstance(x, int) else x.size for x in given)
+    _require_room(math.isqrt(entries), 1, np.dtype(complex if any(map(np.iscomplexobj, given)) else float))
+    matrices = [np.eye(x, dtype=bool) if isinstance(x, int) else x for x in given]
+    product = functools.reduce(kron, matrices)
+    return committed(product.astype(float) if product.dtype == bool else product, commitment(factors))
+
+
+def kron(
+    a: Num[Array | np.ndarray, "..."], b: Num[Array | np.ndarray, "..."]
+) -> Num[Array | np.ndarray, "..."]:
+    """The Kronecker product, on the host unless a factor is traced."""
+    return _traced_kron(a, b) if is_traced((a, b)) else np.kron(a, b)
+
+
+_traced_kron = with_automatic_axes(with_standard_promotion(jnp.kron))
 
 
 def _holds_factors(value: object) -> TypeGuard[Sequence[OperatorLike]]:
@@ -102,10 +116,18 @@ def on_each(operator: OperatorLike, count: int) -> list[Matrix]:
         >>> print(np.diag(n1 + n2))
         [0. 1. 1. 2.]
     """
-    levels = len(operator := as_array("operator", operator))
-    return [
-        tensor(levels**i, operator, levels ** (count - 1 - i)) for i in range(whole_number("count", count, 1))
-    ]
+    levels, count = len(matrix := as_array("operator", operator)), whole_number("count", count, 1)
+    if not is_traced(matrix):
+        _require_room(levels**count, count, matrix.dtype)
+    each = [tensor(levels**i, matrix, levels ** (count - 1 - i)) for i in range(count)]
+    return committed(each, commitment(operator))
+
+
+def _require_room(levels: int, matrices: int, dtype: np.dtype) -> None:
+    """Raise ValueError unless so many square matrices fit the memory, and one more to work in."""
+    what = f"{'an operator' if matrices == 1 else f'a list of {matrices} operators'} on {levels:,} levels"
+    advice = f"A machine may have up to {MAX_LEVELS:,} levels"
+    room.require_if_large(what, (matrices + 1) * levels**2 * max(dtype.itemsize, 8), advice)
 
 
 def fermions(count: int) -> list[Float[np.ndarray, "levels levels"]]:

@@ -8,6 +8,7 @@ the master equation for the Ohmic bath, which is of first order in Γ and of eve
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import cast
@@ -22,14 +23,15 @@ from jaxtyping import ArrayLike, Float, Inexact, Num, PyTree
 from ottojax.arguments import operators
 from ottojax.arguments.checks import NON_NEGATIVE, POSITIVE, is_traced, require_flag, whole_number
 from ottojax.arguments.operators import Dims, Matrix, OperatorLike, TensorStructure
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
+from ottojax.compiler.meshes import commitment, committed, with_automatic_axes
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.assembly import assemble
 from ottojax.machines.baths.base import AbstractBath, operator_at
 from ottojax.machines.baths.heat import Bath
 from ottojax.machines.description import ABOVE_ZERO, Stroke
 from ottojax.machines.fields import Described, StatedDims, scalar, sequence
-from ottojax.machines.operators import lowering, tensor
+from ottojax.machines.operators import kron, lowering, tensor
 from ottojax.machines.shapes import Number, Operator, Scalar
 from ottojax.machines.spectra import bosonic, ohmic
 from ottojax.machines.states import require_state
@@ -188,19 +190,14 @@ class Enlarged:
 
     def reduce(self, state: OperatorLike) -> Matrices:
         """The system's density matrix, from `flows.state` or `run.states`. The modes are traced out."""
-        rho, system = self._states(state), self.sizes[0]
-        modes = rho.shape[-1] // system
-        return rho.reshape(*rho.shape[:-2], system, modes, system, modes).trace(axis1=-3, axis2=-1)
+        return _without_modes(self.sizes[0], self._states(state))
 
     def mode_populations(self, state: OperatorLike) -> list[Populations]:
         """For each mode, the population of each of its levels.
 
         A full top level shows that there are too few. An empty one does not show that there are enough.
         """
-        diagonal = self._states(state).diagonal(axis1=-2, axis2=-1).real
-        joint = diagonal.reshape(*diagonal.shape[:-1], *self.sizes)
-        axes = range(-len(self.sizes), 0)
-        return [joint.sum(tuple(axis for axis in axes if axis != mode)) for mode in axes[1:]]
+        return _populations_of_modes(self.sizes, self._states(state))
 
     def truncation_changes(
         self, result: Callable[["Enlarged"], PyTree[ArrayLike]], extra: int = 2
@@ -241,6 +238,20 @@ class Enlarged:
         return rho
 
 
+@functools.partial(with_automatic_axes, static_argnums=(0,))
+def _without_modes(system: int, rho: Matrices) -> Matrices:
+    modes = rho.shape[-1] // system
+    return rho.reshape(*rho.shape[:-2], system, modes, system, modes).trace(axis1=-3, axis2=-1)
+
+
+@functools.partial(with_automatic_axes, static_argnums=(0,))
+def _populations_of_modes(sizes: tuple[int, ...], rho: Matrices) -> list[Populations]:
+    diagonal = rho.diagonal(axis1=-2, axis2=-1).real
+    joint = diagonal.reshape(*diagonal.shape[:-1], *sizes)
+    axes = range(-len(sizes), 0)
+    return [joint.sum(tuple(axis for axis in axes if axis != mode)) for mode in axes[1:]]
+
+
 def _peaks(baths: Sequence[PeakedBath | AbstractBath]) -> list[PeakedBath]:
     return [bath for bath in baths if isinstance(bath, PeakedBath)]
 
@@ -265,7 +276,7 @@ def _enlarge(system: Operator, given: tuple[PeakedBath | AbstractBath, ...], lay
     if callable(system) or any(callable(peak.coupling) for peak in peaks):
         hamiltonian = Partial(_hamiltonian, layout, system, peaks)
     else:
-        hamiltonian = _hamiltonian(layout, system, peaks, 0.0)
+        hamiltonian = committed(_hamiltonian(layout, system, peaks, 0.0), commitment((system, peaks)))
 
     residual = (_residual_bath(peak, mode, layout) for mode, peak in enumerate(peaks))
     baths = tuple(
@@ -358,9 +369,8 @@ def _lifted_at(identity: Matrix, function: Operator, time: Scalar) -> Matrices:
     return _lifted(_value_at(function, time), identity)
 
 
-@with_standard_promotion
 def _lifted(matrices: Matrices, identity: Matrix) -> Matrices:
-    return (jnp if is_traced((matrices, identity)) else np).kron(matrices, identity)
+    return committed(kron(matrices, identity), commitment(matrices))
 
 
 def _as_pytree(operator: Operator) -> Operator:

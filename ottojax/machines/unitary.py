@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex
 
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.machine import Stage

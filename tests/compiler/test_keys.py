@@ -13,7 +13,7 @@ from jax.interpreters import mlir
 
 import ottojax as oj
 from ottojax.compiler import tracing
-from ottojax.compiler.formula import trace
+from ottojax.compiler.internals.formula import trace
 from ottojax.machines import NUMBER, SIGMA_X, Bath, steady_state
 
 

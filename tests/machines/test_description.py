@@ -12,7 +12,7 @@ import qutip
 from scipy import sparse
 
 from ottojax import machines
-from ottojax.compiler.formula import trace
+from ottojax.compiler.internals.formula import trace
 from ottojax.machines import NUMBER, SIGMA_X, SIGMA_Z, Bath, Steps, Stroke, evolve, limit_cycle, steady_state
 from ottojax.machines.assembly import assemble
 from tests.machines.cases import N1, hermitian, rotated, unitary

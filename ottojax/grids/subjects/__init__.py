@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ottojax.grids.subjects.engine import EngineSubject
-from ottojax.grids.subjects.function import FunctionSubject
 
-Subject = EngineSubject | FunctionSubject
+if TYPE_CHECKING:
+    from ottojax.grids.subjects.function import FunctionSubject
 
 
 def subject_of(
@@ -17,10 +17,13 @@ def subject_of(
     dtype: str,
     derivatives: bool,
     variables: str | Iterable[str] | None,
-) -> Subject:
+) -> "EngineSubject | FunctionSubject":
     """The subject for an engine's name, an engine's module or a function, over axes of these names."""
     wanted = None if variables is None else (variables,) if isinstance(variables, str) else tuple(variables)
     if callable(what):
+        # It reads jaxprs, which a sweep of an engine must not depend on.
+        from ottojax.grids.subjects.function import FunctionSubject
+
         if method is not None:
             raise ValueError(
                 f"method = {method!r} is for engines. Give it to a function by functools.partial"

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from ottojax.compiler.batches import even_length, over_batches
-from ottojax.compiler.keys import Key
+from ottojax.compiler.internals.keys import Key
 from ottojax.compiler.options import jit_wide
 from ottojax.grids.kernel import LANES, Solver
 

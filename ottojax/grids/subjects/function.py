@@ -15,8 +15,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from ottojax.arguments.checks import Domain
-from ottojax.compiler import programs
-from ottojax.compiler.tracing import afresh
+from ottojax.compiler.internals import programs
 from ottojax.engines.description import Variable
 from ottojax.grids import tiles
 from ottojax.grids.kernel import Loader, Solver, partial_derivative
@@ -57,7 +56,7 @@ class FunctionSubject:
         names, call = by_position(function, axes)
         self.parameters = tuple(Variable(name, name, name, _ANY) for name in names)
         scalars = [jax.ShapeDtypeStruct((), dtype)] * len(names)
-        with jax.enable_x64(dtype == "float64"), afresh():
+        with jax.enable_x64(dtype == "float64"):
             whole, shapes = _trace(call, scalars)
             parts, flags = parts_of(shapes, names, dtype)
             self.fields, self.slopes, left_out = _stored(parts, names, derivatives, wanted)

@@ -17,8 +17,8 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact
 
 from ottojax.arguments import operators
 from ottojax.arguments.checks import UP_TO_INFINITY
-from ottojax.compiler.formula import Formula
-from ottojax.compiler.products import adjoint
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.products import adjoint
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.fields import Check, Described, StatedDims, scalar

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
 from ottojax.machines.baths import rates
 from ottojax.machines.baths.base import AbstractBath, is_coupled, occupation, operator_at
 from ottojax.machines.equations.eigenbasis import Eigenbasis

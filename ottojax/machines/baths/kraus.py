@@ -13,7 +13,7 @@ from jaxtyping import Num
 
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import several
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.machines.baths.jumps import Jumps
 from ottojax.machines.shapes import Flag, Operators, Scalar
 

@@ -17,8 +17,8 @@ from jaxtyping import ArrayLike, Float
 
 from ottojax.arguments import operators
 from ottojax.arguments.checks import NON_NEGATIVE, REAL, is_traced
-from ottojax.compiler.formula import Formula
-from ottojax.compiler.products import adjoint
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.products import adjoint
 from ottojax.machines.baths import rates
 from ottojax.machines.baths.base import AbstractBath, is_coupled, matrices_at, occupation
 from ottojax.machines.equations.eigenbasis import Eigenbasis

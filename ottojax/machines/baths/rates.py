@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler.derivatives import differentiated_as, differentiated_through
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.shapes import Entries, Frequencies, Rate, Scalar

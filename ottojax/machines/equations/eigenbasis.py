@@ -16,10 +16,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
-from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.loops import largest_in_batch
-from ottojax.compiler.products import product, rotated
+from ottojax.compiler.internals.alarms import alarm
+from ottojax.compiler.internals.loops import largest_in_batch
+from ottojax.compiler.internals.products import product, rotated
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.shapes import Energies, Entries, Flag, Frequencies, Matrix, Scalar
 from ottojax.numerics.algebra.eigen import eigh, mixing, resolution

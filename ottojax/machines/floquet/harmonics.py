@@ -21,7 +21,7 @@ from jaxtyping import Complex, Float, Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.products import product, rotated
+from ottojax.compiler.internals.products import product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.equations.secular import Floquet

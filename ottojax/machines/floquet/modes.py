@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.products import adjoint, product, rotated
+from ottojax.compiler.internals.alarms import alarm
+from ottojax.compiler.internals.products import adjoint, product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import Energies, Entries, Flag, Frequencies, Matrix, Scalar
 from ottojax.machines.spaces.balance import Square

@@ -13,8 +13,8 @@ from jaxtyping import Complex, Float, Int
 
 from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler import stacks
-from ottojax.compiler.loops import counted
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.loops import counted
+from ottojax.compiler.internals.products import product
 from ottojax.machines.baths.base import matrices_at
 from ottojax.machines.machine import Machine, Order, Stage, in_order
 from ottojax.machines.shapes import Flag, Matrix, Scalar

@@ -6,8 +6,8 @@ import numpy as np
 
 from ottojax.arguments.checks import is_traced
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula
-from ottojax.compiler.quick import known_value
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.quick import known_value
 from ottojax.machines.equations.secular import Floquet
 from ottojax.machines.machine import SAME_VALUE, Contact, Machine, Stage
 from ottojax.machines.shapes import Flag

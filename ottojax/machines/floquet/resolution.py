@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Int
 
 from ottojax.compiler import stacks
-from ottojax.compiler.loops import counted
+from ottojax.compiler.internals.loops import counted
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.floquet.harmonics import Sidebanded, Sum

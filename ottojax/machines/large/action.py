@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ottojax.compiler.products import adjoint
+from ottojax.compiler.internals.products import adjoint
 from ottojax.machines.large.jumps import AbstractJumps
 from ottojax.machines.large.sectors import BlockOperator, Blocks, drifted
 from ottojax.machines.shapes import PerAccount

@@ -26,7 +26,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from ottojax.compiler.implicit import as_solution
+from ottojax.compiler.internals.implicit import as_solution
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.large.sectors import Blocks, irregular
 from ottojax.machines.shapes import Flag, PerAccount, Scalar

@@ -10,8 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ottojax.compiler import stacks
-from ottojax.compiler.alarms import alarm
-from ottojax.compiler.products import adjoint, product, rotated
+from ottojax.compiler.internals.alarms import alarm
+from ottojax.compiler.internals.products import adjoint, product, rotated
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.eigenbasis import Eigenbasis, commutator, exceeds_rounding

@@ -5,7 +5,8 @@ import math
 
 from ottojax import room
 from ottojax.arguments.checks import choose, is_traced
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.interrupts import gets_ctrl_c
 from ottojax.compiler.options import is_staged
 from ottojax.machines.floquet.requirements import needs_modes
 from ottojax.machines.large.driven import NODES
@@ -80,9 +81,8 @@ def effort_for(machine: Machine, others: object, is_long: bool, times: int = 0) 
     if needed > 2**30:
         what = f"a machine of {machine.levels} levels with {couplings} couplings or jump operators"
         room.require_memory(f"{what} at {times} times" if times else what, needed, "Use fewer, or float32")
-    return Effort(
-        restart, 5 * LONGEST_RESTART, is_long and not is_traced((machine, others)) and not is_staged()
-    )
+    is_concrete = not is_traced((machine, others)) and not is_staged()
+    return Effort(restart, 5 * LONGEST_RESTART, is_long and is_concrete and gets_ctrl_c())
 
 
 def _couplings(group: Stage) -> int:

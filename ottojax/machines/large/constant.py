@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.compiler.loops import counted
-from ottojax.compiler.products import adjoint
+from ottojax.compiler.internals.loops import counted
+from ottojax.compiler.internals.products import adjoint
 from ottojax.compiler.reductions import largest
 from ottojax.machines.large.building import Built, in_eigenbasis, in_users_basis
 from ottojax.machines.large.passage import AbstractPassage, Counted, Manner, Pace, estimated_norm, is_complete

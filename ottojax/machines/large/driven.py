@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.loops import counted
 from ottojax.compiler.interrupts import is_interrupted
-from ottojax.compiler.loops import counted
 from ottojax.machines.baths.base import AbstractBath, operator_at
 from ottojax.machines.large.action import Action
 from ottojax.machines.large.building import Built, in_users_basis, joined

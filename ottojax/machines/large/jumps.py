@@ -15,8 +15,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ottojax.compiler.derivatives import unknown_beyond
-from ottojax.compiler.loops import counted
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.loops import counted
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.machines.baths.base import is_coupled
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.large.sectors import BlockOperator, Blocks, Partners, Sectors, sandwiched, turned

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
-from ottojax.compiler.products import adjoint
-from ottojax.compiler.products import separate_product as product
+from ottojax.compiler.internals.products import adjoint
+from ottojax.compiler.internals.products import separate_product as product
 from ottojax.machines.shapes import Energies, Matrix
 from ottojax.numerics.algebra.eigen import eigh
 from ottojax.numerics.algebra.krylov import wide_norm

@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from ottojax.compiler import lapack
-from ottojax.compiler.products import apply
+from ottojax.compiler.internals.products import apply
 from ottojax.compiler.reductions import largest
 from ottojax.machines.large.action import Action
 from ottojax.machines.large.balance import AbstractProblem

@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
 from ottojax.arguments.checks import is_traced
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.options import is_staged, jit_quick
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.baths.base import AbstractBath, is_coupled

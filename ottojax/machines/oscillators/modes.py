@@ -19,9 +19,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Bool, Complex, Float
 
-from ottojax.compiler.alarms import alarm
 from ottojax.compiler.derivatives import differentiated_through, unknown_beyond
-from ottojax.compiler.products import adjoint, apply, product, rotated
+from ottojax.compiler.internals.alarms import alarm
+from ottojax.compiler.internals.products import adjoint, apply, product, rotated
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.reductions import diagonal, largest
 from ottojax.machines.baths.base import is_coupled

@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from ottojax.compiler import stacks
+from ottojax.compiler.internals.quick import jit_small
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.compiler.quick import jit_small
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.equations.secular import Secular
 from ottojax.machines.machine import Stage

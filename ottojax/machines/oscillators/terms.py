@@ -35,7 +35,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Complex, Float
 
 from ottojax.compiler import stacks
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.compiler.reductions import diagonal, largest
 from ottojax.machines.baths.base import AbstractBath, operator_at
 from ottojax.machines.equations.base import AbstractEquation

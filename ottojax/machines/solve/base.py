@@ -8,11 +8,13 @@ from typing import Generic, TypeVar
 import jax
 from jaxtyping import PyTree
 
+from ottojax.compiler.internals.devices import on_any_mesh
+from ottojax.compiler.internals.products import unfolded
+from ottojax.compiler.internals.quick import jit_small
 from ottojax.compiler.interrupts import interruptibly
+from ottojax.compiler.meshes import committed
 from ottojax.compiler.options import jit_long, jit_products
-from ottojax.compiler.products import unfolded
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.compiler.quick import jit_small
 from ottojax.machines.flows import Flows
 from ottojax.machines.machine import Machine
 from ottojax.machines.oscillators.units import with_units
@@ -51,7 +53,7 @@ class AbstractSolver(abc.ABC, Generic[Result]):
         """The result by name, for a checked tolerance, without the errors and warnings that it calls for."""
         effort = self.iterations()
         compiled = _by_products if effort else _quickly if self.is_small(machine, *given) else _thoroughly
-        run = functools.partial(compiled, self, machine, tolerance, *given)
+        run = functools.partial(compiled, self, machine, committed(tolerance, machine.device), *given)
         # Names stay out of the program, so that another name needs no other program.
         return _named(interruptibly(run) if effort and effort.interruptible else run(), machine.names)
 
@@ -68,6 +70,7 @@ def _named(result: Result, names: tuple[str, ...]) -> Result:
     )
 
 
+@functools.partial(on_any_mesh, static_argnums=(0,))
 @with_standard_promotion
 def _solve(solver: AbstractSolver[Result], machine: Machine, tolerance: Scalar, *given: PyTree) -> Result:
     if solver.iterations():

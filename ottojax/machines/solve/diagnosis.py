@@ -16,9 +16,9 @@ from jaxtyping import ArrayLike, Float
 from ottojax.arguments.checks import is_traced
 from ottojax.arguments.operators import hermitian
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.quick import jit_small
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.compiler.quick import jit_small
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.redfield import Redfield
 from ottojax.machines.fields import Check

@@ -18,7 +18,8 @@ from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, as_real, is_t
 from ottojax.arguments.operators import OperatorLike
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
+from ottojax.compiler.meshes import commitment
 from ottojax.machines.assembly import (
     Strokes,
     assemble,
@@ -49,7 +50,7 @@ from ottojax.machines.steps.base import Path, PerTime, applied, at_times
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
 from ottojax.machines.trajectories import Evolution
-from ottojax.numerics.algebra import matrices
+from ottojax.numerics.algebra.powers import repeat
 from ottojax.numerics.special.elementary import select
 
 TIGHTER = 64  # each attempt's tolerance, beside the last: it halves the time steps
@@ -134,6 +135,7 @@ def _evolved(
     if not varying_temperatures:
         require_temperatures(machine)
     state = require_initial(initial, machine)
+    machine = dataclasses.replace(machine, device=machine.device or commitment(initial))
     if isinstance(state, GaussianState):
         is_centred = not is_traced(state.means) and not np.any(state.means)
         machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
@@ -235,7 +237,7 @@ def _path(
         return path.worn(propagators.magnitude, zero + 1), whole[0]
     timing = timing_of(cycle, times)
     rows = jnp.broadcast_to(rows, (accuracy.versions, len(timing.cycles), len(rows)))
-    rows = matrices.repeat(counting.square(whole), timing.cycles, rows)
+    rows = repeat(counting.square(whole), timing.cycles, rows)
 
     def passed(path: Path, item: tuple[Array, Packed, Packed]) -> tuple[Path, None]:
         position, changes, magnitude = item

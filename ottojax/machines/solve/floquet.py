@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.machines.floquet.modes import Modes, discontinuity
 from ottojax.machines.floquet.period import Period
 from ottojax.machines.floquet.requirements import are_always_on, spectral_contacts

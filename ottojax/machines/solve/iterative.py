@@ -9,7 +9,7 @@ from jax import Array
 
 from ottojax.arguments.checks import NON_NEGATIVE
 from ottojax.compiler.derivatives import differentiated_through
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.machines.large import balance
 from ottojax.machines.large.building import in_eigenbasis
 from ottojax.machines.large.cycle import Course, Cyclic

@@ -22,7 +22,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from ottojax.compiler import lapack, stacks
-from ottojax.compiler.products import apply, product
+from ottojax.compiler.internals.products import apply, product
 from ottojax.compiler.reductions import diagonal
 from ottojax.machines.machine import Machine
 from ottojax.machines.oscillators.state import GaussianState

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY
 from ottojax.compiler.derivatives import differentiated_through
-from ottojax.compiler.loops import counted
+from ottojax.compiler.internals.loops import counted
 from ottojax.machines.large.cycle import Course
 from ottojax.machines.large.passage import Counted, Manner
 from ottojax.machines.machine import Machine

@@ -15,12 +15,12 @@ from jaxtyping import Float, PyTree
 from ottojax.arguments.checks import is_traced, require_flag
 from ottojax.arguments.operators import OperatorLike, hermitian
 from ottojax.compiler import stacks
-from ottojax.compiler.batches import in_blocks_under_vmap
 from ottojax.compiler.fusion import kept
-from ottojax.compiler.loops import largest_in_batch
+from ottojax.compiler.internals.blocks import in_blocks_under_vmap
+from ottojax.compiler.internals.loops import largest_in_batch
+from ottojax.compiler.internals.quick import known_value
 from ottojax.compiler.options import is_staged
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.compiler.quick import known_value
 from ottojax.compiler.reductions import largest
 from ottojax.compiler.tracing import is_batched
 from ottojax.machines.assembly import assemble, require_temperatures

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ottojax.compiler.products import apply, product
+from ottojax.compiler.internals.products import apply, product
 from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import PerAccount, State
 from ottojax.machines.spaces.counting import Parts

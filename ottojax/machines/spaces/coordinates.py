@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Inexact
 
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.machines.shapes import Matrix
 
 Map = Inexact[Array, "*stack levels levels levels levels"]

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.machines.shapes import Packed
 from ottojax.numerics.algebra import exponential, matrices
 

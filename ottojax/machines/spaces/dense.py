@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.compiler.reductions import largest, summed
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.machine import Stage

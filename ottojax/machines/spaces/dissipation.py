@@ -24,8 +24,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ottojax.compiler.alarms import alarm
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.alarms import alarm
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.machines.equations.eigenbasis import Eigenbasis, commutator, exceeds_rounding
 from ottojax.machines.shapes import Flag, Matrix, Operators, Scalar
 from ottojax.machines.spaces import coordinates

@@ -18,8 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ottojax.compiler.products import placed
-from ottojax.compiler.reductions import diagonal, largest
+from ottojax.compiler.reductions import diagonal, largest, placed
 from ottojax.machines.machine import Stage
 from ottojax.machines.oscillators.state import GaussianState
 from ottojax.machines.oscillators.terms import Terms, terms_at

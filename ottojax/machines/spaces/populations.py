@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from ottojax.compiler.products import adjoint, product
+from ottojax.compiler.internals.products import adjoint, product
 from ottojax.compiler.reductions import largest
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Matrix, Scalar, State

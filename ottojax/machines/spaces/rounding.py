@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ottojax.compiler.products import apply, product
+from ottojax.compiler.internals.products import apply, product
 from ottojax.compiler.reductions import largest
 from ottojax.machines.shapes import Packed, Scalar, State
 from ottojax.machines.spaces.balance import Balance, Cumulants, Square

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.machines.shapes import Flag, Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.steps.mesh import Accuracy, Mesh

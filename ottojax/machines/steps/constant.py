@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Int
 
 from ottojax.compiler import stacks
-from ottojax.compiler.products import product
+from ottojax.compiler.internals.products import product
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Packed
 from ottojax.machines.spaces.base import AbstractSpace, Generator, Scales
@@ -16,7 +16,8 @@ from ottojax.machines.spaces.counting import norm
 from ottojax.machines.spaces.dense import SMALL
 from ottojax.machines.steps.base import AbstractStep, Path, PerTime, Propagator, Rows, at_times
 from ottojax.machines.steps.mesh import Accuracy, Mesh
-from ottojax.numerics.algebra import exponential, matrices
+from ottojax.numerics.algebra import exponential
+from ottojax.numerics.algebra.powers import repeat
 from ottojax.numerics.special.elementary import by_precision
 
 
@@ -52,7 +53,7 @@ class Constant(AbstractStep):
         rate = norm(jax.lax.stop_gradient(packed))
         short = 2.0**-exponential.SERIES_SHIFT / jnp.where(rate > 0, rate, 1)  # the reach of the series
         count = jnp.where(rate > 0, jnp.floor(jax.lax.stop_gradient(spent) / short), 0)
-        rows = matrices.repeat(space.counting.square(space.counting.expm1(packed * short)), count, path.rows)
+        rows = repeat(space.counting.square(space.counting.expm1(packed * short)), count, path.rows)
         rows = (
             _by_series(packed, spent - count * short, rows) + jnp.where(spent > 0, discontinuity, 0)[:, None]
         )

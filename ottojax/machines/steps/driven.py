@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from ottojax.compiler.loops import counted
+from ottojax.compiler.internals.loops import counted
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace

@@ -14,9 +14,9 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ottojax.compiler.derivatives import differentiated_as
-from ottojax.compiler.formula import Formula
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.switches import kinds_of_switches, switches, switches_at_each
 from ottojax.compiler.reductions import below_diagonal
-from ottojax.compiler.switches import kinds_of_switches, switches, switches_at_each
 from ottojax.machines.baths.base import matrices_at, operator_at
 from ottojax.machines.equations.eigenbasis import diagonalised
 from ottojax.machines.machine import Stage

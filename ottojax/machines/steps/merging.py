@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from ottojax.compiler import stacks
-from ottojax.compiler.formula import Formula, trace
-from ottojax.compiler.switches import kinds_of_switches
+from ottojax.compiler.internals.formula import Formula, trace
+from ottojax.compiler.internals.switches import kinds_of_switches
 from ottojax.machines.machine import Machine, Stage
 from ottojax.machines.shapes import Operator
 

@@ -17,9 +17,9 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float, Int
 
-from ottojax.compiler.formula import Formula
-from ottojax.compiler.loops import largest_in_batch
-from ottojax.compiler.switches import kinds_of_switches
+from ottojax.compiler.internals.formula import Formula
+from ottojax.compiler.internals.loops import largest_in_batch
+from ottojax.compiler.internals.switches import kinds_of_switches
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.eigenbasis import commutator
 from ottojax.machines.machine import Stage

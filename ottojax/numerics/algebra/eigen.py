@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ottojax.compiler import lapack
-from ottojax.compiler.products import product, rotated
+from ottojax.compiler.internals.products import product, rotated
 from ottojax.compiler.reductions import largest
 
 

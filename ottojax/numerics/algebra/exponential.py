@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.compiler.loops import largest_in_batch, skipping
-from ottojax.compiler.primitives import linear_primitive
+from ottojax.compiler.internals.loops import largest_in_batch, skipping
+from ottojax.compiler.internals.primitives import Mapped, linear_primitive
 from ottojax.numerics.algebra.matrices import MAX_DOUBLINGS, Product, matmul
 from ottojax.numerics.special.elementary import by_precision
 
@@ -108,7 +108,7 @@ def _slope_transposed(
 
 
 def _slope_stacked(*stacks: Array, product: Product, transposed: bool) -> Array:
-    return _slope(*stacks, product=jax.vmap(product), transposed=transposed)
+    return _slope(*stacks, product=Mapped(product), transposed=transposed)
 
 
 _slope: Callable[..., Array] = linear_primitive(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ottojax.compiler import lapack
+from ottojax.compiler import flow, lapack
 from ottojax.compiler.fusion import div
 from ottojax.numerics.algebra.matrices import matmul
 
@@ -147,13 +147,14 @@ class Dense:
             parts = matmul(vector[0], axes) / mended, jnp.where(values <= 0, lengths, 0) * lax.rsqrt(mended)
             return matmul(axes, jnp.stack(parts, axis=1))
 
-        found = lax.cond(definite, by_factor, by_eigenvalues)
+        found = flow.cond(definite, by_factor, by_eigenvalues)
         return [found[:, 0]], [found[:, 1]], definite
 
 
 def matrix_of(linear: Callable[[Vector], Vector], like: Vector) -> Unrolled | Dense:
     """The matrix of a linear map."""
     if like[0].ndim:
-        return Dense(jax.vmap(linear, out_axes=1)([jnp.eye(like[0].size, dtype=like[0].dtype)])[0])
+        identity, _ = flow.varying_alike((jnp.eye(like[0].size, dtype=like[0].dtype), like))
+        return Dense(jax.vmap(linear, out_axes=1)([identity])[0])
     units = [[jnp.full_like(x, i == j) for j, x in enumerate(like)] for i in range(len(like))]
     return Unrolled([list(row) for row in zip(*map(linear, units), strict=True)])

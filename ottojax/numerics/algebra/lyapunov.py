@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from ottojax.compiler.products import product, separate_product
+from ottojax.compiler.internals.products import product, separate_product
 from ottojax.numerics.algebra import matrices
 
 Square = Float[Array, "n n"]

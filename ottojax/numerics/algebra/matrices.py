@@ -13,14 +13,10 @@ from jax import Array
 from jaxtyping import Float, Inexact
 
 from ottojax.compiler import lapack
-from ottojax.compiler.loops import counted
 
 Matrices = Inexact[Array, "..."]
 Product = Callable[[Matrices, Matrices], Matrices]
-Square = Inexact[Array, "size size"]
-Rows = Inexact[Array, "*rows size"]
 Triples = Float[Array, "3 *grid"]
-Counts = Float[Array, "*rows"]
 
 MAX_DOUBLINGS = 64  # 2⁶⁴ cycles: beyond 2⁵³ a float64 time cannot tell one cycle from the next
 
@@ -33,21 +29,6 @@ def matmul(x: Matrices, y: Matrices) -> Matrices:
 def compose(later: Matrices, earlier: Matrices, product: Product = matmul) -> Matrices:
     """(1 + later)(1 + earlier) − 1."""
     return later + earlier + product(later, earlier)
-
-
-def repeat(step: Square, count: Counts, vectors: Rows) -> Rows:
-    """Apply 1 + step to each row of `vectors`, `count` times for that row, in log(count) products."""
-
-    def next_bit(_: Array, carry: tuple[Square, Counts, Rows]) -> tuple[Square, Counts, Rows]:
-        power, left, x = carry
-        half = jnp.floor(left / 2)
-        x = jnp.where((left > 2 * half)[..., None], x + matmul(x, power.mT), x)
-        # Squaring stops with the last bit, or an undamped mode would overflow.
-        return jnp.where(jnp.any(half > 0), compose(power, power), power), half, x
-
-    count = jax.lax.stop_gradient(count)
-    _, left, result = counted(next_bit, (step, count, vectors), jnp.frexp(count)[1], MAX_DOUBLINGS)
-    return jnp.where((left == 0)[..., None], result, jnp.nan)
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -12,10 +12,12 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from ottojax.arguments.functions import explaining_foreign_objects
+from ottojax.compiler import flow
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.fusion import single
+from ottojax.compiler.meshes import commitment, committed, explicit_mesh, with_automatic_axes
 from ottojax.compiler.options import jit_long
-from ottojax.compiler.tracing import afresh, is_traced, snapshot
+from ottojax.compiler.tracing import afresh, has_bodies, is_traced
 from ottojax.numerics.algebra.linear import matrix_of
 from ottojax.numerics.optimisation.expansions import (
     MOST_FOR_FORWARD_MODE,
@@ -89,15 +91,23 @@ def _differentiable(objective: Objective, start: Point, box: Box, optimizer: Opt
     return Found(x, differentiated_as(value, objective(x)), converged > 0)
 
 
-def _traced(objective: Objective, variables: Variables, optimizer: Optimizer, steps: int) -> Minimum:
-    """The minimum of a problem that may be one of a batch, or be differentiated."""
+def _traced(
+    objective: Objective, variables: Variables, optimizer: Optimizer, steps: int, captured: list[Array]
+) -> Minimum:
+    """The minimum of a problem that may be one of a batch, or be differentiated.
+
+    The arrays that the objective has captured say on which devices it lives.
+    """
+    if (mesh := explicit_mesh((variables.flat, captured))) is not None:  # they stay on its explicit axes
+        objective = jax.sharding.explicit_axes(objective, axes=mesh.explicit_axes, in_sharding=jax.P())
 
     @jax.jit
-    def run(*flat: Flat) -> Minimum:
+    @with_automatic_axes
+    def run(flat: tuple[Flat, ...], _: list[Array]) -> Minimum:
         start, box, validity = problem(*flat)
         return _result(variables, _differentiable(objective, start, box, optimizer, steps), validity)
 
-    return run(*variables.flat)
+    return run(*flow.varying_alike((variables.flat, captured)))
 
 
 def _concrete(objective: Objective, variables: Variables, optimizer: Optimizer, steps: int) -> Minimum:
@@ -175,7 +185,6 @@ def minimize(
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     variables = Variables(start, lower, upper, args)
 
-    @jax.jit  # so that the objective is traced once
     def scalar(x: Point) -> Scalar:
         with explaining_foreign_objects("the objective"):
             value = jnp.asarray(objective(variables.pack(x), *args))
@@ -187,8 +196,14 @@ def minimize(
 
     # Compiled anew for each call: a cache keyed on the objective would miss changes to its globals.
     with jax.default_matmul_precision("highest"):  # a GPU would round the objective's products to 10 bits
-        with afresh():
-            program, _ = snapshot(lambda *x: scalar(list(x)), *variables.example())
+        once = jax.jit(scalar)  # so that the objective is traced once
+        program = once.trace(variables.example()).jaxpr
+        if has_bodies(program):
+            once = jax.jit(afresh(scalar))
+        captured = jax.make_jaxpr(once)(variables.example()).consts
         # Under an outer `jit` even the result of a constant is traced.
-        traced = is_traced((program.consts, variables.flat, jax.device_put(0)))
-        return (_traced if traced else _concrete)(scalar, variables, optimizer, int(steps))
+        traced = is_traced((captured, variables.flat, jax.device_put(0)))
+        if traced or explicit_mesh(captured) is not None:
+            return _traced(once, variables, optimizer, int(steps), captured)
+        variables.flat = committed(variables.flat, commitment((start, lower, upper, args, captured)))
+        return _concrete(once, variables, optimizer, int(steps))

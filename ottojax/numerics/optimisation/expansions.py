@@ -9,9 +9,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from ottojax.compiler import flow
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.algebra.linear import Dense, Unrolled, blocks, matrix_of
 from ottojax.numerics.optimisation.newton import Expansion, Flag, Objective, Point, Scalar
@@ -40,7 +41,7 @@ def by_reverse_mode(objective: Objective, x: Point, wanted: Flag) -> Expansion:
     def columns() -> Square:
         return jax.vmap(lambda unit: _flat(times_hessian(blocks(unit))), out_axes=1)(units)
 
-    return _expansion(value, gradient, lax.cond(wanted, columns, lambda: units))
+    return _expansion(value, gradient, flow.cond(wanted, columns, lambda: units))
 
 
 def by_forward_mode(objective: Objective, x: Point, wanted: Flag) -> Expansion:
@@ -65,7 +66,7 @@ def by_forward_mode(objective: Objective, x: Point, wanted: Flag) -> Expansion:
         return value, gradient.at[i].set(slope), hessian.at[i, j].set(curvature).at[j, i].set(curvature)
 
     passes = jnp.where(wanted, pairs.shape[1], size)
-    value, gradient, hessian = lax.fori_loop(0, passes, one_pass, (units[0, 0], units[0], units))
+    value, gradient, hessian = flow.fori_loop(0, passes, one_pass, (units[0, 0], units[0], units))
     return _expansion(value, blocks(gradient), hessian)
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
+from ottojax.compiler import flow
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.optimisation.newton import Box, Objective, Point, Scalar
 from ottojax.numerics.special.elementary import select
@@ -73,5 +73,5 @@ class Descent:
             loss, gradient = jax.tree.map(stored, jax.value_and_grad(self.loss(unit))(progress.logs))
             return self.advance(progress, unit, loss, gradient)
 
-        logs = lax.fori_loop(0, self._steps, step, self.begin()).best_logs
+        logs = flow.fori_loop(0, self._steps, step, self.begin()).best_logs
         return [jnp.where(jnp.isfinite(log), log, 0) for log in logs]

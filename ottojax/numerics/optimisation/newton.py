@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
+from ottojax.compiler import flow
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.algebra.linear import Dense, Unrolled, Vector, dot
 from ottojax.numerics.special.elementary import by_precision, select
@@ -225,7 +226,7 @@ def refine(
         new, kept = select(accept, (trial, None if extra is None else there.extra), (best, kept))
         return _Refinement(new, kept, next_damping(best, trial, accept, damping), count + 1, arrived)
 
-    end = lax.while_loop(unfinished, advance, _Refinement(unknown(start), extra, one, 0, False))
+    end = flow.while_loop(unfinished, advance, _Refinement(unknown(start), extra, one, 0, False))
     best, converged = end.best, end.best.residual <= limit
     x = select(converged, box.move(best.x, best.step), best.x) if extra is None else best.x
     return x, converged & inside_limits(x), end.extra

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
+from ottojax.compiler import flow
 from ottojax.compiler.fusion import stored
 from ottojax.numerics.optimisation import minimum
 from ottojax.numerics.optimisation.expansions import Expander, expand
@@ -33,14 +34,14 @@ def in_two_loops(objective: Objective, start: Point, box: Box, optimizer: Optimi
             first = jnp.where(count == 0, value, first)
             return _descended(descent, progress, first, value, gradient), first
 
-        progress, first = lax.fori_loop(0, steps, step, (descent.begin(), first))
+        progress, first = flow.fori_loop(0, steps, step, (descent.begin(), first))
         x = descent.place(progress.best_logs)
 
     def iterate(search: Search) -> Search:
         x = minimum.next_point(search, box)
         return minimum.advance(search, box, x, expand(objective, x))
 
-    end = lax.while_loop(minimum.unfinished, iterate, minimum.begin(x, first))
+    end = flow.while_loop(minimum.unfinished, iterate, minimum.begin(x, first))
     return minimum.finish(end, box, start)
 
 
@@ -82,12 +83,12 @@ def in_one_loop(
 
         for row in there.hessian.row_sizes():  # the gradient is on its diagonal
             lost_a_slope |= jnp.isfinite(there.value) & jnp.isnan(row).any()
-        progress, search = lax.cond(descending, descend, refine) if steps else refine()
+        progress, search = flow.cond(descending, descend, refine) if steps else refine()
         return _Both(turns + 1, progress, search, lost_a_slope)
 
     search = minimum.begin(start, _not_known(start))
     begun = _Both(jnp.zeros((), jnp.int32), descent.begin(), search, jnp.asarray(False))
-    end = lax.while_loop(lambda state: minimum.unfinished(state.search), iterate, begun)
+    end = flow.while_loop(lambda state: minimum.unfinished(state.search), iterate, begun)
     return minimum.finish(end.search, box, start), end.lost_a_slope
 
 

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ottojax.arguments.checks import Domain, Numbers
-from ottojax.compiler.derivatives import Partials, Solver, differentiated_as, with_partials
+from ottojax.compiler import flow
+from ottojax.compiler.derivatives import Partials, Solver, chain, differentiated_as, with_partials
 from ottojax.compiler.fusion import inline
-from ottojax.compiler.primitives import linear_primitive
 from ottojax.numerics.special.elementary import Grid, select
 
 Table = Callable[..., Sequence[Sequence[Grid | float]]]
@@ -23,7 +24,26 @@ Table = Callable[..., Sequence[Sequence[Grid | float]]]
 
 def times(a: Grid | float, b: Grid) -> Grid:
     """The product, in which zero times infinity is zero. So it is in its derivatives of every order."""
-    return _TIMES(*jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b))
+    return _times(*flow.varying_alike(jnp.broadcast_arrays(jnp.asarray(a, b.dtype), b)))
+
+
+def times_tangent(a: Grid | float, tangent: Grid) -> Grid:
+    """The same within a rule for a derivative, where reverse mode must be able to transpose it.
+
+    It cannot transpose a `where` that looks at the tangent, but it can a linear solve, whatever that does
+    inside. So the product is the x of the symmetric equations y = tangent and x − a y = 0.
+    """
+    a, tangent = flow.varying_alike(jnp.broadcast_arrays(jnp.asarray(a, tangent.dtype), tangent))
+
+    def left_sides(unknowns: Array) -> Array:
+        x, y = unknowns
+        return jnp.stack([y, x - _times(a, y)])
+
+    def solved(_: object, right: Array) -> Array:
+        return jnp.stack([right[1] + _product(a, right[0]), right[0]])
+
+    right_sides = jnp.stack([tangent, jnp.zeros_like(tangent)])
+    return lax.custom_linear_solve(left_sides, right_sides, solved, symmetric=True)[0]
 
 
 def undefined_along(numbers: Sequence[Array], where: Array, dtype: np.dtype) -> Array:
@@ -36,23 +56,18 @@ def undefined_along(numbers: Sequence[Array], where: Array, dtype: np.dtype) -> 
     return times(infinite, change) + times(-infinite, change)
 
 
-def _times(a: Array, b: Array) -> Array:
+def _product(a: Array, b: Array) -> Array:
     product = a * b
     return jnp.where(jnp.isnan(product) & ~jnp.isnan(a + b), 0, product)
 
 
-def _times_jvp(factors: Sequence[Array], tangents: Sequence[Array | None]) -> tuple[Array, Array]:
-    (a, b), (da, db) = factors, tangents
-    terms = [times(x, y) for x, y in ((da, b), (a, db)) if x is not None and y is not None]
-    return times(a, b), sum(terms[1:], terms[0])
+def _times_jvp(factors: Sequence[Array], tangents: Sequence[Array | SymbolicZero]) -> tuple[Array, Array]:
+    a, b = factors
+    return _times(a, b), chain([[b], [a]], tangents, times_tangent)[0]
 
 
-def _transposed(cotangent: Array, a: Array, b: Array) -> list[Array | None]:
-    return [times(cotangent, b), None] if a is None else [None, times(a, cotangent)]
-
-
-# A primitive, because reverse mode cannot transpose a `where` that looks at the tangent.
-_TIMES = linear_primitive("ottojax_times", _times, jvp=_times_jvp, transpose=_transposed, stacked=times)
+_times = jax.custom_jvp(_product)
+_times.defjvp(_times_jvp, symbolic_zeros=True)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -63,7 +78,7 @@ def power(x: Array, exponent: float) -> Array:
 
 @power.defjvp
 def _power_jvp(exponent: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return power(*primals, exponent), times(exponent * power(*primals, exponent - 1), *tangents)
+    return power(*primals, exponent), times_tangent(exponent * power(*primals, exponent - 1), *tangents)
 
 
 class _ZeroOrNormal(Domain):
@@ -122,7 +137,7 @@ def with_cusp(solve: Solver, partials: Partials, index: int, slopes: Table, mixe
         regular = partials(outputs, *(inline(jnp.where(cusp, 1, x)) for x in inputs))
         return select(cusp, on_cusp(*inputs), [list(row) for row in regular])
 
-    return with_partials(solve, guarded, times)
+    return with_partials(solve, guarded, times_tangent)
 
 
 def _changing(value: Array, linear: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from ottojax.compiler.loops import largest_in_batch
+from ottojax.compiler.internals.loops import largest_in_batch
 from ottojax.numerics.special.elementary import by_precision
 
 Values = Float[Array, " points"]

@@ -7,11 +7,10 @@ a NaN there would reach the sound ones too. So its transpose is zero.
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ottojax.compiler.primitives import linear_primitive
+from ottojax.compiler.internals.primitives import Mapped, linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
 
 Test = Callable[..., Array]
@@ -36,6 +35,6 @@ _alarm = linear_primitive(
     _sounded,
     jvp=_jvp,
     transpose=lambda cotangent, *operands, test: [None] * len(operands),
-    stacked=lambda *operands, test: alarm(jax.vmap(test), *operands),
+    stacked=lambda *operands, test: alarm(Mapped(test), *operands),
     static=["test"],
 )

@@ -16,8 +16,9 @@ from jax import Array
 from jax.extend import core
 from jaxtyping import Float
 
-from ottojax.compiler.formula import Formula, Program
-from ottojax.compiler.jaxprs import AnyJaxpr, Atom, constants, inner_jaxprs, opened, type_of
+from ottojax.compiler.internals.evaluation import results_of
+from ottojax.compiler.internals.formula import Formula, Program
+from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, constants, inner_jaxprs, opened, type_of
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 _PEAKS = {"integer_pow", "square", "pow", "tanh", "logistic", "erf", "erfc", "atan", "cosh"}
@@ -75,7 +76,9 @@ def _kinds(program: Program) -> tuple[bool, ...]:
         for switch in switches(Formula(list(arguments[:-1]), program), arguments[-1]):
             kinds.extend([switch.abrupt] * switch.side.size)
 
-    jax.eval_shape(note, *map(type_of, program.jaxpr.invars))
+    jax.eval_shape(
+        note, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(type_of, program.jaxpr.invars))
+    )
     return tuple(kinds)
 
 
@@ -106,16 +109,11 @@ def _walk(jaxpr: AnyJaxpr, arguments: Sequence[_Value]) -> tuple[list[_Value], l
             results, new = _walk(inner_jaxprs(step)[0], operands)
         else:
             oscillates = varies and (name in ("sin", "cos") or any(x.oscillates for x in operands))
-            results = [_Value(x, varies, oscillates) for x in _evaluated(step, operands)]
+            results = [_Value(x, varies, oscillates) for x in results_of(step, [x.array for x in operands])]
             new = _of_step(step, operands, results) if varies else []
         known |= zip(step.outvars, results, strict=True)
         found += new
     return [read(atom) for atom in body.outvars], found
-
-
-def _evaluated(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Array]:
-    results = step.primitive.bind(*(x.array for x in operands), **step.primitive.get_bind_params(step.params))
-    return results if step.primitive.multiple_results else [results]
 
 
 def _of_step(step: core.JaxprEqn, operands: Sequence[_Value], results: Sequence[_Value]) -> list[Switch]:

@@ -18,13 +18,15 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from ottojax.compiler import rules
-from ottojax.compiler.jaxprs import AnyJaxpr, Atom, constants, is_jaxpr, opened
-from ottojax.compiler.rules import Same
+from ottojax.compiler.internals import rules
+from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, constants, is_jaxpr, opened
 
-# Rules that call ever new rules are followed to this order of derivative. Each order costs a trace, and with
-# two calls in each rule, as for Bessel functions, twice as many as the last. A longer chain is not sure.
-_DEEPEST_RULE = 4
+# A rule mostly calls its own function, which has the rule again, and so on for ever. So rules are followed to
+# this order of derivative, and two that agree so far count as the same. Each order costs a trace.
+_DEEPEST_RULE = 6
+# With two calls in each rule, as for Bessel functions, each order costs twice the last. So after this many
+# traces for one call, only the first two orders are followed.
+_MOST_RULES = 16
 
 # The parameters in which JAX's operations keep Python code for derivatives and `vmap`.
 _TRANSFORMATIONS = {
@@ -38,6 +40,19 @@ _TRANSFORMATIONS = {
 
 # Their functions read no global that a user changes, so a name says what one does.
 _LIBRARIES = ("ottojax", "jax", "jaxlib", "equinox", "lineax", "optimistix", "diffrax")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Same:
+    """Equal for the very same object only. It keeps the object alive, so that no other can take its id."""
+
+    value: object
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
 
 
 class Key(NamedTuple):
@@ -80,7 +95,7 @@ class _Writer:
         self._order = 0  # of the derivative whose rule is being written
         self._jaxprs: dict[Same, str] = {}
         self._open: set[Same] = set()  # being written, and perhaps containing themselves
-        self._rules: dict[Hashable, tuple[int, object]] = {}
+        self._rules = 0  # traced for the outermost call that has one
 
     def describe(self, value: object) -> str:
         """Text that differs for values that differ in any way, such as 0.0 and −0.0, or 1 and True."""
@@ -193,17 +208,13 @@ class _Writer:
         rule = step.params[name]
         if rule is None or isinstance(rule, jax.tree_util.PyTreeDef):
             return self.describe(rule)
-        if name != rules.RULE or self._in_jit:
+        if name != rules.RULE:
             return self._hide(Same(rule))
-        origin = rules.origin(step) or Same(rule)
-        if origin in self._rules:
-            # This call gets the rule that has been traced, so that no order of derivative is left for later.
-            number, step.params[name] = self._rules[origin]
-            return f"rule {number}"
-        traced = rules.traced(step) if self._order < _DEEPEST_RULE else None
-        if traced is None:
+        self._rules = self._rules + 1 if self._order else 0
+        if self._order >= (_DEEPEST_RULE if self._rules < _MOST_RULES else 2):
+            return "and so on"
+        if (traced := rules.traced(step, is_ours=not self._in_jit)) is None:
             return self._hide(Same(rule))
-        self._rules[origin] = len(self._rules), rule
         self._order += 1
         text = self.describe(traced)
         self._order -= 1
@@ -220,7 +231,9 @@ def _parts(value: object) -> list[object] | None:
         return [value.__func__, value.__self__]
     if inspect.isfunction(value):
         # A wrapper takes the module of what it wraps, so its globals are asked instead.
-        if value.__globals__.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+        library = value.__globals__.get("__name__", "").partition(".")[0]
+        # What JAX's own functions close over is private to it.
+        if library not in _LIBRARIES or (library in ("jax", "jaxlib") and value.__code__.co_freevars):
             return None
         try:
             captured = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -22,9 +22,9 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Int
 
 from ottojax.compiler.derivatives import with_moved
+from ottojax.compiler.internals.jaxprs import without_numbers
+from ottojax.compiler.internals.primitives import linear_primitive
 from ottojax.compiler.interrupts import is_interrupted
-from ottojax.compiler.jaxprs import without_numbers
-from ottojax.compiler.primitives import linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
 
 State = TypeVar("State")

@@ -5,12 +5,23 @@ and a `custom_vjp` has no forward mode. A primitive has both, to every order. Th
 same in JAX 0.10 to 0.12.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+
+@dataclasses.dataclass(frozen=True)
+class Mapped:
+    """`jax.vmap` of a function, as a static parameter. Unlike JAX's own, it shows which function that is."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, *stacks: Array) -> Array:
+        return jax.vmap(self.function)(*stacks)
 
 
 def linear_primitive(

@@ -9,14 +9,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 UNROLLED = 12  # the longest sum that is written out; longer ones compile slowly and gain little
 FEWEST = 4  # matrices in a stack; fewer gain under a microsecond
-DENSE_ENTRIES = 4096  # up to so many, a product with zeros is quicker in a batch than XLA's scatter
 
 _product = Primitive("matrix_product")
 
@@ -26,7 +24,7 @@ def product(x: Array, y: Array) -> Array:
     if x.shape[:-2] == y.shape[:-2] and x.dtype == y.dtype:
         return _product.bind(x, y)
     stack, dtype = jnp.broadcast_shapes(x.shape[:-2], y.shape[:-2]), jnp.promote_types(x.dtype, y.dtype)
-    return _product.bind(*(jnp.broadcast_to(z.astype(dtype), stack + z.shape[-2:]) for z in (x, y)))
+    return product(*(jnp.broadcast_to(z.astype(dtype), stack + z.shape[-2:]) for z in (x, y)))
 
 
 def separate_product(x: Array, y: Array) -> Array:
@@ -53,21 +51,6 @@ def unfolded(x: Array) -> Array:
 def apply(matrix: Array, vector: Array) -> Array:
     """matrix @ vector, for stacks of each."""
     return product(matrix, vector[..., None])[..., 0]
-
-
-def placed(
-    values: Array | np.ndarray, sources: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int
-) -> Array | np.ndarray:
-    """A fixed sparse matrix times a vector: each weight × values[source] is added at its place."""
-    precision = np.complex64 if np.iscomplexobj(weights) else np.float32
-    weights = weights.astype(dtype := np.result_type(values.dtype, precision))
-    if not isinstance(values, Array):
-        np.add.at(result := np.zeros(size, dtype), places, weights * values[sources])
-        return result
-    if len(values) * size > DENSE_ENTRIES:
-        return jnp.zeros(size, dtype).at[places].add(weights * values[sources].astype(dtype))
-    np.add.at(matrix := np.zeros((len(values), size), dtype), (sources, places), weights)
-    return jnp.matmul(values.astype(dtype), matrix, precision="highest")
 
 
 def adjoint(matrix: Array) -> Array:

@@ -15,9 +15,8 @@ from jax.extend import core
 from jaxtyping import ArrayLike, PyTree
 
 from ottojax.compiler import lapack
-from ottojax.compiler.jaxprs import AnyJaxpr, Atom, all_steps, inner_jaxprs, opened
-from ottojax.compiler.keys import Key, key_of
-from ottojax.compiler.tracing import snapshot
+from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, all_steps, inner_jaxprs, opened, snapshot
+from ottojax.compiler.internals.keys import Key, key_of
 
 # Programs are inspected on this many points. A prime, so that an array's size shows if it grows with them.
 POINTS = 10_007
@@ -41,7 +40,7 @@ class Recording(NamedTuple):
 
 
 def record(function: Callable[..., PyTree], *arguments: jax.ShapeDtypeStruct) -> Recording:
-    """Trace a function of arrays like these. Call it within `tracing.afresh`."""
+    """Trace a function of arrays like these."""
     closed, shapes = snapshot(function, *arguments)
     leaves = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
     return Recording(leaves, shapes, closed.consts)

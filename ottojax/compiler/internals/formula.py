@@ -13,9 +13,10 @@ from jax.extend import core
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.jaxprs import type_of, without_numbers
-from ottojax.compiler.keys import Key, key_of
-from ottojax.compiler.tracing import Example, afresh, snapshot
+from ottojax.compiler.internals.evaluation import evaluated
+from ottojax.compiler.internals.jaxprs import snapshot, type_of, without_numbers
+from ottojax.compiler.internals.keys import Key, key_of
+from ottojax.compiler.tracing import Example
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Formula:
     def __call__(self, *arguments: ArrayLike) -> PyTree:
         jaxpr = self.program.jaxpr
         given = zip([*self.numbers, *arguments], map(type_of, jaxpr.invars), strict=True)
-        values = jax.core.eval_jaxpr(jaxpr, [], *(jnp.asarray(x, kind.dtype) for x, kind in given))
+        values = evaluated(jaxpr, [jnp.asarray(x, kind.dtype) for x, kind in given])
         return self.program.results.unflatten(values)
 
     def given(self, *arguments: ArrayLike) -> "Formula":
@@ -53,7 +54,6 @@ class Formula:
 
 def trace(function: Callable[..., PyTree], *arguments: Example) -> Formula:
     """Trace a function of arrays like these. Whatever it closes over becomes a leaf, tracers included."""
-    with afresh(own_traces=1):
-        closed, shapes = snapshot(function, *arguments)
-        jaxpr, numbers = without_numbers(closed, literals=True)
-        return Formula(numbers, Program(key_of(jaxpr), jaxpr, jax.tree.structure(shapes)))
+    closed, shapes = snapshot(function, *arguments)
+    jaxpr, numbers = without_numbers(closed, literals=True)
+    return Formula(numbers, Program(key_of(jaxpr), jaxpr, jax.tree.structure(shapes)))

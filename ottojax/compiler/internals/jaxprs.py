@@ -1,15 +1,17 @@
-"""Walking through a jaxpr, JAX's list of the operations of a traced function.
+"""Making and walking through a jaxpr, JAX's list of the operations of a traced function.
 
 JAX 0.10 keeps a jaxpr's constants in a `ClosedJaxpr` around it. In JAX 0.12 the two classes are one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias, TypeGuard
 
 import jax
 import numpy as np
 from jax.extend import core
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
+
+from ottojax.compiler.tracing import Example, afresh, has_bodies
 
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
@@ -56,6 +58,35 @@ def all_steps(jaxpr: AnyJaxpr) -> Iterator[core.JaxprEqn]:
             for step in body.eqns:
                 pending += inner_jaxprs(step)
                 yield step
+
+
+def snapshot(
+    function: Callable[..., PyTree], *arguments: Example
+) -> tuple[core.ClosedJaxpr, PyTree[jax.ShapeDtypeStruct]]:
+    """The jaxpr of a function as it is now, with copies of its NumPy arrays, and its result's shapes."""
+    # A new function each time, or JAX would remember an earlier trace.
+    closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    if has_bodies(closed):
+        closed, shapes = jax.make_jaxpr(afresh(function), return_shape=True)(*arguments)
+    copy_literals(closed)
+    return core.ClosedJaxpr(closed.jaxpr, [copied(x) for x in closed.consts]), shapes
+
+
+def copied(value: ArrayLike) -> ArrayLike:
+    """A jaxpr shares the memory of a NumPy array, which its owner may go on to change in place."""
+    return np.array(value) if isinstance(value, np.ndarray) else value
+
+
+def copy_literals(jaxpr: AnyJaxpr) -> None:
+    """Likewise for arrays of no dimension, which stand in the operations. A `jit`'s are not ours to touch."""
+    body = opened(jaxpr)
+    for atom in [*body.outvars, *(atom for step in body.eqns for atom in step.invars)]:
+        if isinstance(atom, core.Literal):
+            atom.val = copied(atom.val)
+    for step in body.eqns:
+        if step.primitive is not core.primitives.jit_p:
+            for inner in inner_jaxprs(step):
+                copy_literals(inner)
 
 
 def without_numbers(closed: core.ClosedJaxpr, literals: bool) -> tuple[core.Jaxpr, list[ArrayLike]]:

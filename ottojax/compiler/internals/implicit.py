@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import PyTreeDef
 
 from ottojax.compiler.derivatives import with_moved
-from ottojax.compiler.primitives import linear_primitive
+from ottojax.compiler.internals.primitives import linear_primitive
 from ottojax.compiler.promotion import with_standard_promotion
 
 Tangents = Sequence[Array | None]

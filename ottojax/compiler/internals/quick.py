@@ -22,7 +22,7 @@ from jax.tree_util import Partial, PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
 from ottojax.compiler.derivatives import with_moved
-from ottojax.compiler.options import is_staged, jit_quick, without_collection
+from ottojax.compiler.options import is_staged, jit_quick
 from ottojax.compiler.tracing import is_traced
 
 Result = TypeVar("Result")
@@ -38,7 +38,6 @@ def jit_small(function: Callable[..., Result]) -> Callable[..., Result]:
     """For a function of one static argument and then pytrees. Under `jit` or `vmap` it is the plain `jit`."""
     compiled = jit_quick(function, static_argnums=0)
 
-    @without_collection()
     def call(static: Hashable, *arguments: PyTree) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         if not is_traced(leaves) or any(known_value(x) is None for x in leaves) or is_staged():
@@ -136,7 +135,6 @@ def _applied(*changes: Array, map: _Map) -> list[Array]:
     return _forward(map.linear, *changes)
 
 
-@without_collection()
 def _transposed(cotangents: Sequence[Array], *_: Array, map: _Map) -> tuple[Array, ...]:
     used = tuple(not isinstance(x, ad.Zero) for x in cotangents)
     return _backward(map.arguments, used, map.linear, *compress(cotangents, used))
