@@ -1,5 +1,6 @@
 """From a user's strokes to a `Machine`: they are checked against one another, traced and stacked."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
@@ -132,7 +133,10 @@ class _Reader:
         # Baths that must be the same in every stroke may be listed in any order.
         is_floquet = isinstance(self._equation, Floquet)
         baths = sorted(step.baths, key=lambda bath: bath.name) if is_floquet else step.baths
-        return Stage(duration, hamiltonian, tuple(map(self._contact, baths)), self._equation)
+        stage = Stage(duration, hamiltonian, tuple(map(self._contact, baths)), self._equation)
+        if stage.constant or step.breakpoints is None:
+            return stage
+        return dataclasses.replace(stage, breakpoints=cast(Array, step.breakpoints))
 
     def _channel(self, channel: Channel) -> Stage:
         fields: dict[str, object] = {"name": "", "counts": None, "beta": None, "hamiltonian": None}

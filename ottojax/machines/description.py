@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
-from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, is_traced
+from ottojax.arguments.checks import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numbers, as_real, is_traced
 from ottojax.arguments.forms import forms_in
 from ottojax.arguments.functions import written_for_jax
 from ottojax.arguments.operators import OperatorLike, hermitian, is_function, members
@@ -33,6 +33,9 @@ class Stroke(Described):
         hamiltonian: A Hermitian matrix, as an array or a QuTiP object, or a form of `quadratures`. Or a
             function of the time since the stroke began, written with `jax.numpy`.
         baths: The baths in contact.
+        breakpoints: Times since the stroke began at which a time step must end, as `jump_ts` is in Diffrax.
+            Name the middle of a pulse that is [too narrow for the scan](machines.md#narrow-features), or a
+            jump that no formula shows. Derivatives then follow that jump as its breakpoint moves.
 
     Examples:
         >>> ramp = machines.Stroke(2.0, lambda t: (5 - t) * machines.NUMBER)
@@ -41,12 +44,27 @@ class Stroke(Described):
     duration: Number
     hamiltonian: Operator
     baths: Sequence[AbstractBath] = ()
+    _: dataclasses.KW_ONLY
+    breakpoints: ArrayLike | Sequence[ArrayLike] | None = None
 
     def __post_init__(self, _dims: StatedDims) -> None:
         duration = scalar("duration", self.duration, UP_TO_INFINITY)
         baths: tuple[AbstractBath, ...] = sequence("baths", self.baths, (AbstractBath,), "Bath")
-        vars(self).update(duration=duration, baths=baths)
+        vars(self).update(duration=duration, baths=baths, breakpoints=_times(self.breakpoints))
         self._read_operators(_dims, {"hamiltonian": ("the hamiltonian", hermitian)})
+
+
+def _times(breakpoints: object) -> Numbers | None:
+    """Breakpoints as one flat array, or None if there are none. Those past the end do nothing."""
+    if breakpoints is None:
+        return None
+    times = as_real("breakpoints", breakpoints)
+    if times.ndim > 1:
+        raise ValueError(f"breakpoints has shape {times.shape}, but must be a time or a list of times")
+    UP_TO_INFINITY.require("breakpoints", times)
+    if not is_traced(times) and np.isnan(times).any():
+        raise ValueError("breakpoints holds NaN where a time belongs")
+    return 1.0 * times.reshape(-1) if times.size else None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

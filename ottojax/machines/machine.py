@@ -56,7 +56,7 @@ class Dressing(NamedTuple):
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["duration", "hamiltonian", "contacts", "dressing", "units"],
+    data_fields=["duration", "hamiltonian", "contacts", "dressing", "units", "breakpoints"],
     meta_fields=["equation", "is_channel"],
 )
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,7 @@ class Stage:
     is_channel: bool = False
     dressing: Dressing | None = None
     units: Float[Array, " size"] | None = None
+    breakpoints: Float[Array, " times"] | None = None
 
     def operators(self) -> list[Operator]:
         """The Hamiltonian, and those of the baths."""

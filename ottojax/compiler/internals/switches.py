@@ -1,8 +1,8 @@
 """Where a function of one number jumps, bends or may peak, read from its operations.
 
-Sampling can miss a narrow pulse, and automatic differentiation cannot see a jump move. But `t < t0` and
-`(t - t0)**2` both show the quantity t − t₀ whose zero marks the place. The names of the operations are those
-of JAX 0.10 to 0.12. One that is not listed here is taken to be smooth.
+No sampling sees an arbitrarily narrow pulse, and automatic differentiation cannot see a jump move. But
+`t < t0` and `(t - t0)**2` both show the quantity t − t₀ whose zero marks the place. The names of the
+operations are those of JAX 0.10 to 0.12. One that is not listed here shows nothing, and is left to sampling.
 """
 
 import functools
@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend import core
 from jaxtyping import Float
@@ -21,9 +20,8 @@ from ottojax.compiler.internals.formula import Formula, Program
 from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, constants, inner_jaxprs, opened, type_of
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
-_PEAKS = {"integer_pow", "square", "pow", "tanh", "logistic", "erf", "erfc", "atan", "cosh"}
+_PEAKS = {"integer_pow", "square", "pow", "tanh", "logistic", "erf", "erfc", "atan", "atan2", "cosh"}
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
-_OPAQUE = {"while", "argmax", "argmin", "sort", "top_k", "atan2", "pure_callback"}
 
 
 class Switch(NamedTuple):
@@ -31,7 +29,7 @@ class Switch(NamedTuple):
 
     Attributes:
         side: Is constant between two such places, and changes at each.
-        distance: Is smooth and passes through zero there. NaN if the operation hides it.
+        distance: Is smooth and passes through zero there.
         abrupt: Whether the function can jump there, and not only bend or peak.
     """
 
@@ -110,33 +108,32 @@ def _walk(jaxpr: AnyJaxpr, arguments: Sequence[_Value]) -> tuple[list[_Value], l
         else:
             oscillates = varies and (name in ("sin", "cos") or any(x.oscillates for x in operands))
             results = [_Value(x, varies, oscillates) for x in results_of(step, [x.array for x in operands])]
-            new = _of_step(step, operands, results) if varies else []
+            new = _of_step(step, operands) if varies else []
         known |= zip(step.outvars, results, strict=True)
         found += new
     return [read(atom) for atom in body.outvars], found
 
 
-def _of_step(step: core.JaxprEqn, operands: Sequence[_Value], results: Sequence[_Value]) -> list[Switch]:
+def _of_step(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
     """The switches that one operation adds."""
     name = step.primitive.name
     if name == "cond":
         return [switch for branch in inner_jaxprs(step) for switch in _walk(branch, operands[1:])[1]]
     if name == "scan":
         return _of_loop(step, operands)
-    if name in _OPAQUE:
-        # A change of a whole number that it gives is a jump, but nothing says how that moves.
-        counts = [x.array.ravel() for x in results if not jnp.issubdtype(x.array.dtype, jnp.inexact)]
-        sides = jnp.concatenate([np.zeros(1, np.float32), *counts], dtype=jnp.float32)
-        return [Switch(sides, jnp.full_like(sides, jnp.nan), abrupt=True)]
     first, last = operands[0], operands[-1]
     if not jnp.issubdtype(first.array.dtype, jnp.floating):
         return []
     if name in _COMPARISONS or name in ("max", "min"):
-        return [_at_zero(first.array - last.array, abrupt=name in _COMPARISONS)]
+        return [at_zero(first.array - last.array, abrupt=name in _COMPARISONS)]
     if name == "clamp":
-        return [_at_zero(operands[1].array - bound.array, abrupt=False) for bound in (first, last)]
-    if name in ("sign", "abs"):
-        return [_at_zero(first.array, abrupt=name == "sign")]
+        return [at_zero(operands[1].array - bound.array, abrupt=False) for bound in (first, last)]
+    if name in (
+        "sign",
+        "abs",
+        "bitcast_convert_type",
+    ):  # `copysign` and `signbit` read the sign from the bits
+        return [at_zero(first.array, abrupt=name != "abs")]
     if name in ("floor", "ceil", "round"):
         return [_at_whole_numbers(first.array + 0.5 if name == "round" else first.array)]
     if name == "convert_element_type" and jnp.issubdtype(step.params["new_dtype"], jnp.integer):
@@ -149,7 +146,7 @@ def _of_step(step: core.JaxprEqn, operands: Sequence[_Value], results: Sequence[
     else:
         centres = [first, last] if name == "mul" and first.varies and last.varies else []
     # Steps that follow an oscillation need no help, and a mark in each period would use up their budget.
-    return [_at_zero(x.array, abrupt=False) for x in centres if x.varies and not x.oscillates]
+    return [at_zero(x.array, abrupt=False) for x in centres if x.varies and not x.oscillates]
 
 
 def _of_loop(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
@@ -175,7 +172,8 @@ def _of_loop(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
     return [Switch(*pair, jumps) for pair, jumps in zip(stacked, abrupt, strict=True)]
 
 
-def _at_zero(x: Array, abrupt: bool) -> Switch:
+def at_zero(x: Array, abrupt: bool) -> Switch:
+    """The switch at which x changes its sign."""
     return Switch((x > 0).astype(x.dtype), x, abrupt)
 
 

@@ -65,6 +65,11 @@ class AbstractBath(Described, abc.ABC):
         """The n of each coupling, or None if it counts none."""
         return None
 
+    @property
+    def is_featureless(self) -> bool:
+        """Whether γ is known to have no narrow peak or dip, so that it need not be scanned for one."""
+        return False
+
     def chemical_potential(self) -> Number | None:
         """μ, if it has one."""
         return None

@@ -63,6 +63,10 @@ class Bath(AbstractBath):
         tanh = jnp.tanh(jnp.where(frozen, 0, UP_TO_INFINITY.spoil(beta)) * omega / 2)
         return jnp.broadcast_to(even, omega.shape), -even * jnp.where(frozen, jnp.sign(omega), tanh)
 
+    @property
+    def is_featureless(self) -> bool:
+        return not callable(self.rate)
+
     def guarded(self, seen: Eigenbasis, coupled: Entries) -> Self:
         return self.unchecked(rate=rates.guarded_even(self.rate, seen, coupled))
 

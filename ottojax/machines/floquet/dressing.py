@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
@@ -36,21 +37,32 @@ class Dressed(NamedTuple):
     resolved: Flag
 
 
+class _Result(NamedTuple):
+    """The generator of the baths in the user's basis, and what far sidebands would add to it."""
+
+    packed: Packed
+    unseen: Float[Array, "3"]
+
+
 def dressed(machine: Machine, counting: Counting, tolerance: Scalar, most: int) -> Dressed:
     """For a machine whose accounts have been set, with at most so many panels in a period."""
     contacts, period = stacks.first(spectral_contacts(machine.groups[0])), Period.of(machine, merge=False)
+    period = period.scanned(tolerance, most)
 
-    def agree(fine: Packed, coarse: Packed) -> Flag:
+    def agree(fine: _Result, coarse: _Result) -> Flag:
         """Each block to the tolerance of its largest entry, and the result is then better by far."""
         errors, sizes = (
-            jax.tree.map(lambda x: abs(x).max(initial=0), counting.parts(y)) for y in (fine - coarse, fine)
+            jax.tree.map(lambda x: abs(x).max(initial=0), counting.parts(y))
+            for y in (fine.packed - coarse.packed, fine.packed)
         )
+        jumps, heat, _ = fine.unseen
+        errors = errors._replace(matrix=errors.matrix + jumps, heat=errors.heat + heat)
         return ~(jnp.stack(jax.tree.leaves(errors)) > tolerance * jnp.stack(jax.tree.leaves(sizes))).any()
 
-    def result_of(found: Attempt) -> Packed:
-        return _in_users_basis(found.total.parts, found.modes)
+    def result_of(found: Attempt) -> _Result:
+        return _Result(_in_users_basis(found.total.parts, found.modes), found.unseen)
 
-    found, packed, _, agrees = resolved(contacts, period, counting, tolerance, most, result_of, agree)
+    found, (packed, _), _, agrees = resolved(contacts, period, counting, tolerance, most, result_of, agree)
 
     def again(arguments: Replay, moving: Replay) -> Packed:
         parts, modes = replayed(arguments, moving, counting, most)

@@ -20,9 +20,11 @@ from ottojax.machines.machine import Machine, Order, Stage, in_order
 from ottojax.machines.shapes import Flag, Matrix, Scalar
 from ottojax.machines.spaces.coordinates import complex_dtype
 from ottojax.machines.steps import features
+from ottojax.machines.steps.cuts import first_cut
 from ottojax.machines.steps.merging import merged
 from ottojax.machines.steps.mesh import Accuracy, Budget, Mesh, hair
 from ottojax.machines.steps.refinement import edge_of, refined, undefined_slope
+from ottojax.machines.steps.scan import Scan, Scanner
 from ottojax.machines.unitary import STEPS, across_panel
 from ottojax.numerics.special.elementary import select
 
@@ -52,7 +54,7 @@ class Period(NamedTuple):
     Attributes:
         stacks: Of like strokes, as in a `Machine`.
         order: As there.
-        meshes: For each stack, once `cut` has set them.
+        meshes: For each stack. `scanned` sets them, and `cut` and `refined` divide them.
     """
 
     stacks: list[Stage]
@@ -79,7 +81,7 @@ class Period(NamedTuple):
 
     @property
     def resolved(self) -> Flag:
-        """Whether the meshes had room for all switches."""
+        """Whether the meshes had room for all features."""
         return jnp.isinf(jnp.concatenate([mesh.reach for mesh in self.meshes])).all()
 
     @property
@@ -88,19 +90,31 @@ class Period(NamedTuple):
         durations = jax.lax.stop_gradient(jnp.concatenate([stack.duration for stack in self.stacks]))
         return (jnp.concatenate([mesh.panels for mesh in self.meshes]) * durations.sum() / durations).min()
 
+    def scanned(self, tolerance: Scalar, most: int) -> "Period":
+        """With the fewest panels that end on each feature of H(t), and pass over none."""
+
+        def mesh(stage: Stage) -> Mesh:
+            return _coarsest(stage, tolerance, most)
+
+        fixed = jax.lax.stop_gradient(self.stacks)
+        return self._replace(meshes=[stacks.each(mesh, stack, together=False) for stack in fixed])
+
     def cut(self, panels: Int[Array, ""], most: int) -> "Period":
-        """Into at least so many panels, and at least one for each stroke."""
+        """A period that has been scanned, in at least so many panels."""
         fixed = jax.lax.stop_gradient(self)
         whole = fixed.durations.sum()
 
-        def mesh(stage: Stage) -> Mesh:
-            # A short stroke still doubles its panels with the others, so that its error shows.
+        def finer(item: tuple[Stage, Mesh]) -> Mesh:
+            stage, mesh = item
+            # A short stroke still doubles its panels with the others, and a short panel is still divided
+            # further each time, so that their errors show.
             share = jnp.maximum(stage.duration / whole, 0 if stage.constant else 1 / 8)
-            count = jnp.ceil(jnp.nan_to_num(panels * share)).astype(jnp.int32)
+            count = jnp.minimum(jnp.ceil(jnp.nan_to_num(panels * share)), most)
             least = 1 if stage.constant else jnp.frexp(panels.astype(whole.dtype))[1]
-            return _mesh(stage, jnp.clip(count, least, most), most)
+            return _divided(mesh, count, least)
 
-        return self._replace(meshes=[stacks.each(mesh, stack, together=False) for stack in fixed.stacks])
+        each = zip(fixed.stacks, fixed.meshes, strict=True)
+        return self._replace(meshes=[stacks.each(finer, item, together=False) for item in each])
 
     def refined(self, moving: "Period", tolerance: Scalar) -> "Period":
         """With meshes for derivatives in the numbers that are True in `moving`."""
@@ -170,36 +184,59 @@ def _spoiled(unitary: Matrix, stage: Stage, mesh: Mesh) -> Matrix:
     return unitary + undefined_slope(stage, jnp.isfinite(mesh.reach))
 
 
-def _mesh(stage: Stage, count: Int[Array, ""], most: int) -> Mesh:
-    """So many equal panels, which are cut again wherever H(t) jumps, bends or may peak."""
+def _coarsest(stage: Stage, tolerance: Scalar, most: int) -> Mesh:
+    """The mesh of `Period.scanned`, with room for `most` panels and those that its features add."""
     dtype = stage.duration.dtype
     samples = jax.vmap(lambda x: matrices_at(stage.hamiltonian, stage.duration * x))(
         (np.arange(8, dtype=dtype) + 0.5) / 8
     )
     radians = 2 * stage.duration * jnp.nan_to_num(abs(samples).sum(axis=1).max())
-    if not features.has_switches(stage):
-        steps = jnp.arange(most + 1)
-        edges = jnp.where(steps <= count, steps.astype(dtype) / count, jnp.inf)
-        return Mesh.empty(most, dtype)._replace(edges=edges, panels=count, radians=radians)
+    one, capacity = jnp.ones((), dtype), most if stage.constant else 2 * most + 64
+    empty = Mesh.empty(capacity, dtype)._replace(radians=radians)
+    if stage.constant:
+        return empty.extended(one, jnp.array(True))
+    if features.has_switches(stage, every=True):
+        empty = empty._replace(switches=jnp.full(capacity + 1, -1, jnp.int32))
+    scanner = Scanner(stage, STEPS, tolerance)
 
-    capacity = 2 * most + 64
-
-    def one_more(mesh: Mesh) -> Mesh:
-        start = mesh.edges[mesh.panels]
-        wanted = jnp.minimum((jnp.floor((start + 4 * hair(start)) * count) + 1) / count, 1)
-        cut = features.first_cut(
-            stage, lambda x: features.entries_at(stage, x), start, wanted, wanted * 0 + 1
-        )
-        cause, _ = features.cause_of(stage, cut, lambda function: jnp.zeros_like(function(stage))[None])
-        assert mesh.switches is not None
-        mesh = mesh._replace(switches=mesh.switches.at[mesh.panels + 1].set(cause))
-        return mesh.extended(cut.after, jnp.array(True))
+    def one_more(carry: tuple[Mesh, Scan]) -> tuple[Mesh, Scan]:
+        mesh, scan = carry
+        scan, cut = first_cut(scanner, scan, mesh.edges[mesh.panels], one)
+        if mesh.switches is not None:
+            cause = features.cause_of(stage, *cut[:3], lambda function: jnp.zeros_like(function(stage))[None])
+            mesh = mesh._replace(switches=mesh.switches.at[mesh.panels + 1].set(cause.index))
+        return mesh.extended(cut.after, jnp.array(True)), scan
 
     def is_short(mesh: Mesh) -> Flag:
-        return mesh.edges[mesh.panels] < 1 - 4 * hair(jnp.ones((), dtype))
+        return mesh.edges[mesh.panels] < 1 - 4 * hair(one)
 
-    empty = Mesh.empty(capacity, dtype)._replace(
-        radians=radians, switches=jnp.full(capacity + 1, -1, jnp.int32)
+    mesh, _ = jax.lax.while_loop(
+        lambda carry: is_short(carry[0]) & (carry[0].panels < capacity), one_more, (empty, scanner.blank())
     )
-    mesh = jax.lax.while_loop(lambda mesh: is_short(mesh) & (mesh.panels < capacity), one_more, empty)
     return mesh._replace(reach=jnp.where(is_short(mesh), mesh.edges[mesh.panels], jnp.inf))
+
+
+def _divided(mesh: Mesh, count: Scalar, least: Int[Array, ""] | int) -> Mesh:
+    """Each panel in equal parts: `least` of them if there is room, and none wider than 1/count."""
+    capacity = len(mesh.edges) - 1
+    is_used = jnp.arange(capacity) < mesh.panels
+    widths = jnp.where(is_used, jnp.diff(mesh.edges), 0)
+    needed = jnp.where(is_used, jnp.maximum(jnp.ceil(widths * count), 1), 0).astype(jnp.int32)
+    spare = (capacity - needed.sum()) // mesh.panels
+    parts = jnp.where(is_used, jnp.maximum(needed, jnp.minimum(least, 1 + spare)), 0)
+    ends = jnp.cumsum(parts, dtype=jnp.int32)
+
+    # For each new edge but the first: the old panel that it ends a part of, and how many parts follow it.
+    numbers = jnp.arange(1, capacity + 1)
+    panel = jnp.minimum(jnp.searchsorted(ends, numbers), mesh.panels - 1)
+    following = ends[panel] - numbers
+    edges = mesh.edges[panel + 1] - widths[panel] * following / parts[panel]
+    panels = jnp.minimum(ends[-1], capacity)
+    edges = jnp.pad(jnp.where(numbers <= panels, edges, jnp.inf), (1, 0))
+    switches = None
+    if mesh.switches is not None:
+        switches = jnp.pad(
+            jnp.where(following == 0, mesh.switches[panel + 1], -1), (1, 0), constant_values=-1
+        )
+    reach = jnp.minimum(mesh.reach, jnp.where(ends[-1] > capacity, edges[-1], jnp.inf))
+    return mesh._replace(edges=edges, panels=panels, reach=reach, switches=switches)

@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.internals.loops import counted
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
+from ottojax.machines.floquet.far import far_sidebands
 from ottojax.machines.floquet.harmonics import Sidebanded, Sum
 from ottojax.machines.floquet.modes import Modes, modes_of, phase_resolution
 from ottojax.machines.floquet.period import Period
@@ -40,6 +41,7 @@ class Attempt(NamedTuple):
         missing: The largest share of a coupling that its harmonics lack, beyond rounding. It is infinite if
             the meshes had no room.
         exhaustive: Whether further harmonics would add nothing.
+        unseen: What they could add where a rate rises again: jumps, heat and its square, in unit time.
     """
 
     total: Sum
@@ -49,6 +51,7 @@ class Attempt(NamedTuple):
     blocks: Int[Array, ""]
     missing: Scalar
     exhaustive: Flag
+    unseen: Float[Array, "3"]
 
 
 class Replay(NamedTuple):
@@ -156,4 +159,6 @@ def _attempt(
     missing = jnp.where(
         period.resolved, largest(jnp.maximum(abs(1 - total.strengths) - rounding, 0)), jnp.inf
     )
-    return Attempt(total, baths.modes, unitary, panels, blocks, jnp.nan_to_num(missing), ~needs_more)
+    missing = jnp.nan_to_num(missing)
+    unseen = far_sidebands(baths, blocks, jnp.minimum(missing, 1), total.rim, needs_more)
+    return Attempt(total, baths.modes, unitary, panels, blocks, missing, ~needs_more, unseen)

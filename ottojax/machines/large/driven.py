@@ -25,9 +25,10 @@ from ottojax.machines.large.sectors import Blocks
 from ottojax.machines.shapes import Flag, PerAccount, Scalar
 from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.counting import Counting
-from ottojax.machines.steps import features
+from ottojax.machines.steps.cuts import first_cut
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, margin, time_unit
 from ottojax.machines.steps.refinement import edge_of, refined, undefined_slope
+from ottojax.machines.steps.scan import Scan, Scanner
 from ottojax.machines.steps.search import LEAST_SHARE, ends_of
 from ottojax.numerics.algebra.krylov import norm, wide_norm
 from ottojax.numerics.special.elementary import by_precision, select
@@ -39,8 +40,6 @@ WIDEST = 1 / 8  # of a stroke, so that it is sampled as densely as a small machi
 SHARE = (
     1e-4  # of the tolerance for the time steps, since a slow decay and a small current multiply their error
 )
-# A step so narrow, beside the time so far, has closed in on a jump that no formula shows.
-NARROW = 2.0**-24
 
 
 def _collocation() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, "nodes nodes"]]:
@@ -60,6 +59,7 @@ class _Progress(NamedTuple):
     pace: Pace
     width: Scalar
     tries: Int[Array, ""]
+    scan: Scan
 
 
 @jax.tree_util.register_dataclass
@@ -74,9 +74,11 @@ class Driven(AbstractPassage):
         """Each step is taken whole and in halves, and is kept if the two agree."""
         stage, dtype, unit = self.stage, probe.dtype, time_unit(self.stage.duration)
         (endless, last), still = ends_of(stage, accuracy), self.built(manner)
+        # A step and its halves have about as many nodes as four of a small machine's steps.
+        scanner = Scanner(stage, 4, accuracy.tolerance)
 
         def attempt(progress: _Progress) -> _Progress:
-            pace, width, tries = progress
+            pace, width, tries, scan = progress
             assert pace.mesh is not None
             start = pace.mesh.edges[pace.mesh.panels]
             here = self._equation(still, manner, unit * (start + margin(jnp.maximum(start, 1))))
@@ -85,8 +87,7 @@ class Driven(AbstractPassage):
             span = jnp.where(endless, jnp.maximum(start, 1 / jnp.maximum(rate, 1)), 1)
             width = jnp.fmin(jnp.fmin(width, WIDEST * span), RADIANS / (rate * unit))
             wanted = jnp.where(~endless & (start + 1.05 * width >= 1), 1, start + width)
-            signal = functools.partial(features.entries_at, stage)
-            cut = features.first_cut(stage, signal, start, wanted, jnp.where(endless, jnp.inf, 1))
+            scan, cut = first_cut(scanner, scan, start, wanted)
             end = cut.after
             gross = jax.vmap(wide_norm)(action.rows.heat) * unit * span
             error = self._error(probe, start, end, gross, still, manner)
@@ -95,12 +96,8 @@ class Driven(AbstractPassage):
             is_narrowest = width <= 8 * hair(jnp.maximum(start, span * 2.0**-20))
             is_broken = jnp.isnan(rate) | ~is_complete(action) | (jnp.isnan(error) & is_narrowest)
             taken = ((excess <= 1) | is_narrowest) & ~is_broken
-            hides_jump = (
-                ~cut.found & (end - start < NARROW * end) & (abs(1 - end) > NARROW) & (start > NARROW)
-            )
             mesh = pace.mesh.extended(end, taken)._replace(
                 radians=pace.mesh.radians + rate * unit * (end - start),
-                hidden_jump=jnp.minimum(pace.mesh.hidden_jump, jnp.where(hides_jump, start, jnp.inf)),
             )
             # Eigenvectors mix wherever levels cross in time, which the comparison above sees.
             scales = pace.scales.joined(here.scales.with_mixing(0))
@@ -112,7 +109,7 @@ class Driven(AbstractPassage):
             proposed = (end - start) * jnp.clip(jnp.nan_to_num(0.9 * excess ** (-1 / 16), nan=0), 1 / 8, 4)
             proposed = jnp.where(taken, proposed, jnp.minimum(proposed, (end - start) / 2))
             width = jnp.where(taken & cut.found, jnp.maximum(width, proposed), proposed)
-            return _Progress(pace, width, jnp.where(is_broken, 2 * manner.most_steps, tries + 1))
+            return _Progress(pace, width, jnp.where(is_broken, 2 * manner.most_steps, tries + 1), scan)
 
         def is_unfinished(progress: _Progress) -> Flag:
             mesh = progress.pace.mesh
@@ -124,7 +121,7 @@ class Driven(AbstractPassage):
         zero = jnp.zeros((), dtype)
         nothing = Pace(zero, zero, zero, Scales.none(dtype), zero, Mesh.empty(manner.most_steps, dtype))
         pace = jax.lax.while_loop(
-            is_unfinished, attempt, _Progress(nothing, zero + jnp.inf, jnp.int32(0))
+            is_unfinished, attempt, _Progress(nothing, zero + jnp.inf, jnp.int32(0), scanner.blank())
         ).pace
         assert pace.mesh is not None
         covered = pace.mesh.edges[pace.mesh.panels]

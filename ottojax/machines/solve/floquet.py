@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax import Array
+from jaxtyping import Float, PyTree
 
 from ottojax.compiler import stacks
 from ottojax.compiler.derivatives import differentiated_through
@@ -27,13 +28,20 @@ from ottojax.machines.spaces.rounding import Rounding, rounding_errors
 
 
 class _Result(NamedTuple):
-    """The cumulants with the state in the user's basis, and their rounding errors."""
+    """The cumulants with the state in the user's basis, their rounding errors, and what far sidebands add."""
 
     cumulants: Cumulants
     rounding: Rounding
+    unseen: Float[Array, "3"]
 
-    def truncation(self, coarser: "_Result") -> Cumulants:
-        return jax.tree.map(lambda a, b: abs(a - b), self.cumulants, coarser.cumulants)
+    def truncation(self, coarser: "_Result", counting: Counting) -> Cumulants:
+        state, mean, variance = jax.tree.map(lambda a, b: abs(a - b), self.cumulants, coarser.cumulants)
+        jumps, heat, square = self.unseen
+        is_heat = np.arange(counting.accounts) < counting.heats
+        mean += jnp.where(is_heat, heat, jumps)
+        return Cumulants(
+            state, mean, None if variance is None else variance + jnp.where(is_heat, square, jumps)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,18 +57,18 @@ class FloquetCycle(LongRun):
     def solution(
         self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
     ) -> tuple[Solution, Scalar]:
-        space, period = Dense(machine.levels, counting), Period.of(machine)
+        space, period = Dense(machine.levels, counting), Period.of(machine).scanned(tolerance, self.panels)
         contacts = stacks.first(spectral_contacts(machine.groups[0]))
 
         def result_of(found: Attempt) -> _Result:
             parts = _with_motion(found.total.parts, found.modes)
             solved = balance(parts, space.trace, cyclic=False)
             rounding = rounding_errors(solved, parts, jax.tree.map(abs, parts))
-            return _Result(_in_users_basis(solved.cumulants, found.modes), rounding)
+            return _Result(_in_users_basis(solved.cumulants, found.modes), rounding, found.unseen)
 
         def agree(fine: _Result, coarse: _Result) -> Flag:
             too_large = excess(
-                fine.cumulants, fine.truncation(coarse), fine.rounding.errors, counting, tolerance
+                fine.cumulants, fine.truncation(coarse, counting), fine.rounding.errors, counting, tolerance
             )
             return (too_large <= 1) | ~(is_unique(fine.rounding) | is_unique(coarse.rounding))
 
@@ -85,7 +93,7 @@ class FloquetCycle(LongRun):
             differentiated_through(again, result.cumulants, arguments),
         )
 
-        errors = jax.tree.map(jnp.add, result.rounding.errors, result.truncation(coarser))
+        errors = jax.tree.map(jnp.add, result.rounding.errors, result.truncation(coarser, counting))
         magnitude = jax.tree.map(abs, _with_motion(found.total.parts, found.modes))
         scales, density = found.total.judged(found.modes), space.density_matrix(cumulants.state)
         rounding = result.rounding._replace(errors=errors)

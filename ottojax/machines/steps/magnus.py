@@ -19,7 +19,7 @@ from jaxtyping import Float, Int
 
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.machines.machine import Stage
-from ottojax.machines.shapes import Flag, Packed, Scalar
+from ottojax.machines.shapes import Packed, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
 from ottojax.machines.steps.mesh import hair, margin, time_unit
@@ -54,12 +54,11 @@ class Layout(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """The first three are as in `Propagator`. `jumps` says whether the generator jumps within it."""
+    """These are as in `Propagator`."""
 
     changes: Float[Array, "versions rows coordinates"]
     magnitude: Packed
     scales: Scales
-    jumps: Flag
 
 
 @functools.cache
@@ -91,12 +90,10 @@ def panel(stage: Stage, start: Scalar, end: Scalar, space: AbstractSpace, steps:
         changes = counting.compose(changes[:, 1::2], changes[:, ::2])
 
     lasts = (unit > 0) & (end - start > NARROW * jnp.maximum(end, jnp.isfinite(stage.duration)))
-    fixed = jax.lax.stop_gradient(scaled)
     return Panel(
         changes=changes[:, 0] + jnp.where(lasts, discontinuities[1], 0),
-        magnitude=abs(fixed).mean(axis=0),
+        magnitude=abs(jax.lax.stop_gradient(scaled)).mean(axis=0),
         scales=scales.largest().where(unit > 0),
-        jumps=_jumps(fixed),
     )
 
 
@@ -108,14 +105,3 @@ def _exponents(at_nodes: list[Packed], counting: Counting) -> Packed:
     # and spares the exponential its doublings. A step that meets any tolerance is far inside these limits.
     converges = norm(exponents) <= 4 * norm(series.a1) + 64
     return jnp.where(converges[:, None, None], exponents, jnp.nan)
-
-
-def _jumps(at_nodes: Float[Array, "nodes rows coordinates"]) -> Flag:
-    """Whether an entry makes nine tenths of its change between two neighbouring nodes.
-
-    A smooth one spreads its change, and a single odd node makes two halves. Rounding noise can do
-    anything, so the change must be more than half the digits of the entry's row.
-    """
-    changes = abs(jnp.diff(at_nodes, axis=0))
-    largest, size = changes.max(axis=0), abs(at_nodes[0]).max(axis=1, keepdims=True)
-    return ((largest > 0.9 * changes.sum(axis=0)) & (largest > np.finfo(size.dtype).eps ** 0.5 * size)).any()

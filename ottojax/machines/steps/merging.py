@@ -41,6 +41,8 @@ def _family(group: Stage) -> tuple[object, ...] | None:
     """What groups must share. One with a jump stays alone, or the others would seem to jump with it."""
     if not isinstance(group.hamiltonian, Formula) or any(kinds_of_switches(group.hamiltonian)):
         return None
+    if group.breakpoints is not None:
+        return None
     leaves, structure = jax.tree.flatten(group.contacts)
     return structure, *((x.shape[1:], x.dtype) for x in leaves), group.hamiltonian.types[0].dtype
 

@@ -59,7 +59,6 @@ class Mesh(NamedTuple):
         panels: Their number.
         radians: A bound on the angle through which the state turns over all of them.
         reach: The place up to which they met their tolerance. Infinite if all did.
-        hidden_jump: The first place at which the generator jumps within a panel. Infinite if there is none.
         switches: In a mesh for derivatives, the switch that each edge moves with, or −1. Otherwise None.
     """
 
@@ -67,7 +66,6 @@ class Mesh(NamedTuple):
     panels: Int[Array, ""]
     radians: Scalar
     reach: Scalar
-    hidden_jump: Scalar
     switches: Int[Array, " edges"] | None = None
 
     @classmethod
@@ -78,7 +76,6 @@ class Mesh(NamedTuple):
             jnp.where(jnp.arange(capacity + 1) == 0, 0, never),
             jnp.int32(0),
             jnp.zeros((), dtype),
-            never,
             never,
         )
 

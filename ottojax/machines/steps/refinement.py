@@ -1,36 +1,35 @@
 """The mesh for the derivatives of a stroke, which must resolve more than its value does.
 
-Where a drive is zero, long steps are exact for the value, whatever shape the drive has. A derivative switches
-it on. So the panels are divided until they follow the machine's own oscillations and the derivative of each
-operator, and until every switch lies on an edge that moves with it.
+Where a drive or a rate is zero, long steps are exact for the value, whatever shape it has. A derivative
+switches it on. And the derivative of a steep Fermi function is a narrow peak. So the panels are divided until
+they follow the machine's own oscillations and the derivative of each signal, and until every jump lies on an
+edge that moves with it. Where that cannot be done, derivatives are NaN and a warning says why.
 """
 
 import warnings
-from collections.abc import Callable
-from itertools import compress
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 from jaxtyping import Float, Int
 
-from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.internals.loops import largest_in_batch
-from ottojax.compiler.internals.switches import kinds_of_switches
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.eigenbasis import commutator
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps import features, magnus
-from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, next_width, time_unit
+from ottojax.machines.steps.cuts import Cut, first_cut
+from ottojax.machines.steps.directions import Amounts, Directions
+from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, margin, next_width, time_unit
+from ottojax.machines.steps.scan import Scan, Scanner, Slopes
 from ottojax.machines.steps.search import LEAST_SHARE, ends_of
+from ottojax.machines.steps.signals import operators_at, signals_at
 from ottojax.numerics.algebra.magnus import LOBATTO_WEIGHTS
 from ottojax.numerics.special.cusps import undefined_along
-
-Shifts = Callable[[Callable[[Stage], Array]], Float[Array, "numbers ..."]]
+from ottojax.numerics.special.elementary import select
 
 # A step of θ radians leaves about 2e-4 θ⁶ in a resonant derivative. At θ = 8 tol^(1/6) that is 50 tol.
 RADIANS = 8
@@ -38,14 +37,46 @@ RADIANS = 8
 # so at 10 tol a drive gets about as many steps to a period as the machine's own oscillations do.
 ALLOWANCE = 10
 
+_JUMP = (
+    "the machine jumps at t = {:.6g} of a stroke, and ottojax cannot follow how that time moves with a "
+    "parameter, so derivatives past it are NaN. Split the stroke there, or give it that time as a breakpoint"
+)
+_STEEP = (
+    "at t = {:.6g} of a stroke, a derivative has a peak that is too narrow for the digits of the time, so "
+    "derivatives past it are NaN. Make that step a true jump, as beta = inf does for a Fermi function"
+)
+_SHORT = (
+    "the time steps resolve a derivative only up to t = {:.6g} of a stroke, so derivatives past it are NaN. "
+    "Raise max_steps or tolerance"
+)
+
+
+class _Tally(NamedTuple):
+    """The modulus of the signals' derivative along each number, over the panels so far.
+
+    Attributes:
+        peak: Its largest value.
+        area: Its integral.
+        blur: How much of that is uncertain, because the places of the nodes are rounded.
+    """
+
+    peak: Amounts
+    area: Amounts
+    blur: Amounts
+
 
 class _Progress(NamedTuple):
-    """The mesh so far, the width to try next, the largest derivative of the operators, and the tries."""
+    """The mesh so far, the width to try next, and the tries.
+
+    `faults` holds the first place of a jump that cannot be followed, and of a peak that is too narrow.
+    """
 
     mesh: Mesh
     width: Scalar
-    sizes: Float[Array, " numbers"]
     tries: Int[Array, ""]
+    scan: Scan
+    tally: _Tally
+    faults: Float[Array, "2"]
 
 
 def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh:
@@ -58,44 +89,55 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
         accuracy: As that was found with.
     """
     steps, capacity, dtype = accuracy.budget.steps, 2 * accuracy.budget.panels, stage.duration.dtype
-    (endless, last), shifts = ends_of(stage, accuracy), _shifts(stage, moving)
-    grid, has_switches = magnus.layout(steps, 2), features.has_switches(stage)
-    covered = mesh.edges[mesh.panels]
+    (endless, last), directions = ends_of(stage, accuracy), Directions(stage, moving)
+    scanner = Scanner(stage, steps, accuracy.tolerance, directions.slopes)
+    grid, covered = magnus.layout(steps, 2), mesh.edges[mesh.panels]
 
-    def slopes_at(place: Scalar) -> Float[Array, "numbers entries"]:
-        return jnp.nan_to_num(shifts(lambda stage: features.entries_at(stage, place)), posinf=0, neginf=0)
-
-    def signal(place: Scalar) -> Float[Array, " entries"]:
-        return jnp.concatenate([features.entries_at(stage, place), slopes_at(place).ravel()])
+    @jax.jit  # so that it is traced once for all its users
+    def with_slopes(place: Scalar) -> Float[Array, "1+numbers signals"]:
+        slopes = directions.slopes(lambda stage: signals_at(stage, place))
+        return jnp.concatenate([signals_at(stage, place)[None], jnp.nan_to_num(slopes, posinf=0, neginf=0)])
 
     def attempt(progress: _Progress) -> _Progress:
-        new, width, sizes, tries = progress
+        new, width, tries, scan, tally, faults = progress
         start = new.edges[new.panels]
         ceiling = jnp.where(mesh.edges > start + 2 * hair(start), mesh.edges, covered).min()
-        longest = jnp.minimum(width, _longest(stage, shifts, mesh, accuracy, (start + ceiling) / 2))
+        longest = jnp.minimum(
+            width, _longest(stage, directions.slopes, mesh, accuracy, (start + ceiling) / 2)
+        )
         pieces = jnp.ceil((ceiling - start) / longest)
         wanted = jnp.where(pieces > 1, start + (ceiling - start) / pieces, ceiling)
-        cut = features.first_cut(stage, signal, start, wanted, jnp.where(endless, jnp.inf, 1))
+        scan, cut = first_cut(scanner, scan, start, wanted, lambda x: signals_at(stage, x), with_slopes)
         end = cut.after
 
+        # Each derivative is measured beside its own signal, so that rates and energies can be compared.
+        units = jnp.where(scan.sizes[0] > 0, scan.sizes[0], 1)
         # The ceiling is sampled too: on the way to a pulse, its far tail need not be resolved.
-        slopes = jax.vmap(slopes_at)(jnp.append(grid.places(start, end), ceiling - hair(ceiling)))
-        sizes = jnp.maximum(sizes, abs(slopes).max(axis=(0, 2)))
-        error = _quadrature_error(slopes[:-1] / jnp.where(sizes > 0, sizes, 1)[:, None], grid, steps)
-        share = (end - start) / jnp.where(endless, end, 1)
-        excess = error * share / jnp.maximum(share, LEAST_SHARE) / (ALLOWANCE * accuracy.tolerance)
+        places = jnp.append(grid.places(start, end), ceiling - hair(ceiling))
+        slopes = jax.vmap(with_slopes)(places)[:, 1:] / units
+        blur = hair(end) * abs(jnp.diff(slopes[:-1], axis=0)).sum(axis=0).max(axis=1)
+        longer = _Tally(
+            jnp.maximum(tally.peak, abs(slopes).max(axis=(0, 2))),
+            tally.area + (end - start) * abs(slopes[:-1]).max(axis=2).mean(axis=0),
+            tally.blur + blur,
+        )
+        span = jnp.where(endless, end, 1)
+        typical = _typical(longer, (scan.sizes[1:] / units).max(axis=1), span)
+        error = _quadrature_error(slopes[:-1], grid, steps) - blur / (end - start) * steps
+        share = (end - start) / span
+        allowed = ALLOWANCE * accuracy.tolerance * typical * jnp.maximum(share, LEAST_SHARE) / share
+        excess = (jnp.maximum(error, 0) / allowed).max()
         taken = ~(excess > 1) | (end - start <= 8 * hair(jnp.maximum(start, ceiling * 2.0**-20)))
 
-        if has_switches:
-            assert new.switches is not None
-            index, is_lost = features.cause_of(stage, cut, shifts)
-            new = new._replace(
-                switches=new.switches.at[new.panels + 1].set(index),
-                hidden_jump=jnp.minimum(new.hidden_jump, jnp.where(taken & is_lost, end, jnp.inf)),
-            )
+        index, is_lost = _followed(stage, cut, directions)
+        if new.switches is not None:
+            new = new._replace(switches=new.switches.at[new.panels + 1].set(index))
+        is_blurred = (longer.blur > accuracy.tolerance ** (2 / 3) * typical * span).any()
+        faults = jnp.minimum(faults, jnp.where(taken & jnp.stack([is_lost, is_blurred]), end, jnp.inf))
         proposed = next_width(end - start, excess)
         width = jnp.where(taken, jnp.maximum(proposed, jnp.where(excess < 1e-3, width, 0)), proposed)
-        return _Progress(new.extended(end, taken), width, sizes, tries + 1)
+        tally = select(taken, longer, tally._replace(peak=longer.peak))
+        return _Progress(new.extended(end, taken), width, tries + 1, scan, tally, faults)
 
     def is_short(new: Mesh) -> Flag:
         return new.edges[new.panels] < jnp.minimum(covered, last) - 4 * hair(covered)
@@ -104,17 +146,19 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
         has_room = (progress.mesh.panels < capacity) & (progress.tries < 2 * capacity)
         return (is_short(progress.mesh) | (progress.mesh.panels == 0)) & has_room
 
-    empty = Mesh.empty(capacity, dtype)._replace(
-        hidden_jump=mesh.hidden_jump, switches=jnp.full(capacity + 1, -1, jnp.int32) if has_switches else None
-    )
-    sizes = jnp.zeros(_count(stage, moving), dtype)
-    new = jax.lax.while_loop(is_unfinished, attempt, _Progress(empty, empty.reach, sizes, jnp.int32(0))).mesh
-    if _may_jump(stage):  # a program that can call back to Python cannot be kept on disk
-        _warn_of(jnp.where(jnp.isfinite(new.hidden_jump), new.hidden_jump * time_unit(stage.duration), 0))
-    reach = jnp.minimum(new.hidden_jump, jnp.where(is_short(new), new.edges[new.panels], jnp.inf))
+    empty, zeros = Mesh.empty(capacity, dtype), jnp.zeros(len(directions), dtype)
+    if features.has_switches(stage, every=True):
+        empty = empty._replace(switches=jnp.full(capacity + 1, -1, jnp.int32))
+    never = jnp.full(2, jnp.inf, dtype)
+    begun = _Progress(empty, never[0], jnp.int32(0), scanner.blank(), _Tally(zeros, zeros, zeros), never)
+    new, *_, faults = jax.lax.while_loop(is_unfinished, attempt, begun)
+
+    faults = jnp.append(faults, jnp.where(is_short(new), new.edges[new.panels], jnp.inf))
+    if any(jax.tree.leaves(moving)):
+        _warn_of(faults * time_unit(stage.duration))
     # A ramp of no duration is 0/0, and what it would do if it had one is not known.
-    is_undefined = jnp.isnan(features.entries_at(stage, covered / 2)).any() & (stage.duration == 0)
-    return new._replace(reach=jnp.where(is_undefined, 0, reach))
+    is_undefined = jnp.isnan(operators_at(stage, covered / 2)).any() & (stage.duration == 0)
+    return new._replace(reach=jnp.where(is_undefined, 0, faults.min()))
 
 
 def edge_of(stage: Stage, mesh: Mesh, i: Array) -> Scalar:
@@ -130,47 +174,50 @@ def undefined_slope(stage: Stage, where: Array) -> Float[Array, "..."]:
     return undefined_along(numbers, where, stage.duration.dtype)
 
 
-def _in_time(stage: Stage, moving: Stage) -> list[bool]:
-    """For each leaf, whether it is being differentiated and can change how the stroke depends on time."""
-    relevant = set(map(id, jax.tree.leaves((stage.operators(), features.stepped_rates(stage)))))
-    flags = zip(jax.tree.leaves(stage), jax.tree.leaves(moving), strict=True)
-    return [leaf is stage.duration or (moves and id(leaf) in relevant) for leaf, moves in flags]
+def _typical(tally: _Tally, scanned: Amounts, span: Scalar) -> Amounts:
+    """The size of each derivative, against which its errors are held.
+
+    A narrow peak counts by its area and not by its height. Ahead of one that the scan has not seen there is
+    no area yet, so it is taken to be at least as wide as the nodes lie from an edge.
+    """
+    mean = jnp.maximum(jnp.maximum(tally.area / span, scanned), margin(tally.peak))
+    typical = jnp.minimum(8 * mean, jnp.maximum(tally.peak, scanned))
+    return jnp.where(typical > 0, typical, 1)
 
 
-def _count(stage: Stage, moving: Stage) -> int:
-    return sum(_in_time(stage, moving))
+def _followed(stage: Stage, cut: Cut, directions: Directions) -> tuple[Int[Array, ""], Flag]:
+    """The switch that an edge must move with, or −1. And whether a jump there cannot be followed."""
+    may_move = (cut.jumping >= 0) & jnp.asarray(directions.moved_signals)[cut.jumping]
+    if not features.has_switches(stage, every=True):
+        return jnp.int32(-1), may_move
+    cause = features.cause_of(stage, cut.found, cut.before, cut.after, directions.slopes)
+    is_doubtful = (cause.index >= 0) & ~cause.is_abrupt
+    leaves_edge = is_doubtful & _leaves_edge(stage, cut.after, cause.speeds, directions)
+    return cause.index, cause.is_lost | leaves_edge | (may_move & (cause.index < 0))
 
 
-def _shifts(stage: Stage, moving: Stage) -> Shifts:
-    """What gives a function's derivative along each of those leaves. An array moves in an irregular way."""
-    structure: PyTreeDef
-    leaves, structure = jax.tree.flatten(stage)
-    chosen = _in_time(stage, moving)
-    # The duration is always among them, so that there is one. It stands still unless it is differentiated.
-    speeds = [float(moves) for moves in compress(jax.tree.leaves(moving), chosen)]
+def _leaves_edge(stage: Stage, place: Scalar, speeds: Amounts, directions: Directions) -> Flag:
+    """Whether a signal jumps at an edge, and that jump does not move as the edge does.
 
-    def shifted(amounts: Float[Array, " numbers"]) -> Stage:
-        steps = iter(amounts * np.array(speeds, amounts.dtype))
-        return structure.unflatten(
-            leaf + next(steps).astype(leaf.dtype) * _irregular(leaf) if moves else leaf
-            for leaf, moves in zip(leaves, chosen, strict=True)
-        )
+    A breakpoint, or a kink in a formula, may be at the place of a jump by chance. So each number is shifted a
+    little, and the jump must then still lie between the two sides of the shifted edge.
+    """
+    little, gap = np.finfo(place.dtype).eps ** 0.5, margin(place)
+    # The first two rows shift nothing. The second looks from further away, to tell a jump from a slope.
+    amounts = jnp.pad(jnp.diag(little * directions.scales), [(2, 0), (0, 0)])
+    gaps = gap * np.where(np.arange(len(amounts)) == 1, 16, 1).astype(place.dtype)
 
-    def shifts(function: Callable[[Stage], Array]) -> Array:
-        zeros = jnp.zeros(len(speeds), stage.duration.dtype)
-        return jnp.moveaxis(jax.jacfwd(lambda amounts: function(shifted(amounts)))(zeros), -1, 0)
+    def sides(amounts: Amounts, gap: Scalar) -> Float[Array, "2 signals"]:
+        places = place + (amounts * speeds).sum() + jnp.stack([-gap, gap])
+        return jax.vmap(signals_at, (None, 0))(directions.shifted(amounts), places)
 
-    return shifts
-
-
-def _irregular(like: Array) -> np.ndarray:
-    """Numbers from 1 to 2 in no pattern, and symmetric, so that a Hermitian matrix stays one."""
-    numbers = (1 + np.arange(like.size) ** 2 * 0.6180339887 % 1).reshape(like.shape)
-    is_square = like.ndim >= 2 and like.shape[-1] == like.shape[-2]
-    return (numbers + numbers.swapaxes(-1, -2) if is_square else numbers).astype(like.dtype)
+    found = jax.vmap(sides)(amounts, gaps)
+    jump, wider = abs(found[:2, 1] - found[:2, 0])
+    jumps = (2 * jump > wider) & (jump > 64 * little * abs(found[0]).max(axis=0))
+    return (jumps & (4 * abs(found[2:] - found[0]) > jump)).any()
 
 
-def _longest(stage: Stage, shifts: Shifts, mesh: Mesh, accuracy: Accuracy, place: Scalar) -> Scalar:
+def _longest(stage: Stage, slopes: Slopes, mesh: Mesh, accuracy: Accuracy, place: Scalar) -> Scalar:
     """The widest panel that follows the machine's oscillations, at their mean rate over the stroke.
 
     If the budget cannot pay for that, and no derivative of H turns its eigenbasis at this place, there is no
@@ -178,7 +225,7 @@ def _longest(stage: Stage, shifts: Shifts, mesh: Mesh, accuracy: Accuracy, place
     """
     unit = time_unit(stage.duration)
     hamiltonian = operator_at(stage.hamiltonian, unit * place)
-    changes = shifts(lambda stage: operator_at(stage.hamiltonian, time_unit(stage.duration) * place))
+    changes = slopes(lambda stage: operator_at(stage.hamiltonian, time_unit(stage.duration) * place))
     noise = np.finfo(place.dtype).eps ** 0.5 * abs(hamiltonian).max() * abs(changes).max(axis=(1, 2))
     turns = (abs(commutator(changes, hamiltonian)).max(axis=(1, 2)) > noise).any()
     turns |= stage.units is not None  # nearly any change squeezes an oscillator
@@ -188,33 +235,24 @@ def _longest(stage: Stage, shifts: Shifts, mesh: Mesh, accuracy: Accuracy, place
 
 
 def _quadrature_error(
-    values: Float[Array, "nodes numbers entries"], grid: magnus.Layout, steps: int
-) -> Scalar:
+    values: Float[Array, "nodes numbers signals"], grid: magnus.Layout, steps: int
+) -> Amounts:
     """The most by which a mean over a double step differs from that over its two halves."""
     means = sum(
         weight * values[index] for weight, index in zip(LOBATTO_WEIGHTS.tolist(), grid.nodes, strict=True)
     )
     assert isinstance(means, Array)
-    error = abs((means[:steps:2] + means[1:steps:2]) / 2 - means[steps:]).max()
-    return jnp.maximum(error - 64 * np.finfo(error.dtype).eps, 0)
+    error = abs((means[:steps:2] + means[1:steps:2]) / 2 - means[steps:]).max(axis=(0, 2))
+    return error - 64 * np.finfo(error.dtype).eps * abs(values).max(axis=(0, 2))
 
 
-def _may_jump(stage: Stage) -> bool:
-    """Whether a function of time or of frequency has an abrupt switch. If not, nothing need warn."""
-    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Formula))
-    return any(any(kinds_of_switches(part)) for part in parts if isinstance(part, Formula))
+def _warn_of(times: Float[Array, "3"]) -> None:
+    """Warn when the program runs, of each fault whose time is finite."""
+    latest = [largest_in_batch(jnp.where(jnp.isfinite(time), time, 0)) for time in times]
+    jax.lax.cond(jnp.stack(latest).max() > 0, lambda: jax.debug.callback(_warn, *latest), lambda: None)
 
 
-def _warn_of(time: Scalar) -> None:
-    """Warn when the program runs, unless the time is zero."""
-
-    def warn(time: np.ndarray) -> None:
-        warnings.warn(
-            f"the machine jumps at t = {float(time):.6g} of a stroke, and ottojax cannot follow how that "
-            "time moves with a parameter, so derivatives past it are NaN. Split the stroke there",
-            RuntimeWarning,
-            stacklevel=1,
-        )
-
-    latest = largest_in_batch(time)
-    jax.lax.cond(latest > 0, lambda: jax.debug.callback(warn, latest), lambda: None)
+def _warn(*times: np.ndarray) -> None:
+    for message, time in zip((_JUMP, _STEEP, _SHORT), times, strict=True):
+        if time > 0:
+            warnings.warn(message.format(float(time)), RuntimeWarning, stacklevel=1)

@@ -18,11 +18,13 @@ from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.spaces.base import AbstractSpace, Scales
 from ottojax.machines.spaces.counting import Counting, norm
-from ottojax.machines.steps import features, magnus
+from ottojax.machines.steps import magnus
 from ottojax.machines.steps.base import Propagator
+from ottojax.machines.steps.cuts import first_cut
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, next_width
+from ottojax.machines.steps.scan import Scan, Scanner
 
-FEWEST_STEPS = 64  # in a stroke; a feature that falls between all their nodes and has no switch is missed
+FEWEST_STEPS = 64  # in a stroke
 # A panel may add its share of the tolerance, by its width. But at a jump the error falls only as the width
 # does, so a narrower panel gets this share. A few hundred such panels then stay within the tolerance.
 LEAST_SHARE = 2.0**-8
@@ -35,12 +37,13 @@ class _Progress(NamedTuple):
     start: Scalar
     width: Scalar
     tries: Int[Array, ""]
+    scan: Scan
 
 
 def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator:
     """Integrate a stroke from its start to its end, or to the horizon."""
     budget, dtype = accuracy.budget, stage.duration.dtype
-    endless, last = ends_of(stage, accuracy)
+    (endless, last), scanner = ends_of(stage, accuracy), Scanner(stage, budget.steps, accuracy.tolerance)
     widest: Scalar | float = max(budget.steps / FEWEST_STEPS, 1 / budget.panels)
 
     def span_at(start: Scalar) -> Scalar:
@@ -56,21 +59,15 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
         widest = jnp.where(endless, max(widest, 1 / 8), widest)
 
     def attempt(progress: _Progress) -> _Progress:
-        total, start, width, tries = progress
+        total, start, width, tries, scan = progress
         span = span_at(start)
         # Once half the budget is spent, the rest is spread evenly, so that there is a result in the end.
         hurried = ~endless & (2 * (tries + 1) >= budget.panels)
         least = jnp.where(hurried, (1 - start) / (budget.panels - tries), 0)
         width = jnp.maximum(jnp.minimum(width, widest * span), least)
         wanted = jnp.where(~endless & (start + 1.05 * width >= 1), 1, start + width)  # leave no sliver
-        cut = features.first_cut(
-            stage,
-            lambda place: features.entries_at(stage, place),
-            start,
-            wanted,
-            jnp.where(endless, jnp.inf, 1),
-        )
-        skipped = cut.found & (cut.after < start + least)
+        scan, cut = first_cut(scanner, scan, start, wanted)
+        skipped = cut.after < jnp.minimum(start + least, wanted)
         end = jnp.where(skipped, wanted, cut.after)
         new = magnus.panel(stage, start, end, space, budget.steps, 2)
 
@@ -90,6 +87,7 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
             start=jnp.where(broken, jnp.inf, jnp.where(taken, end, start)),
             width=jnp.where(taken & cut.found, jnp.maximum(width, proposed), proposed),
             tries=tries + 1,
+            scan=scan,
         )
 
     def is_unfinished(progress: _Progress) -> Flag:
@@ -107,7 +105,7 @@ def search(stage: Stage, space: AbstractSpace, accuracy: Accuracy) -> Propagator
         Mesh.empty(budget.panels, dtype),
     )
     total, start, *_ = jax.lax.while_loop(
-        is_unfinished, attempt, _Progress(nothing, zero, zero + 1, jnp.int32(0))
+        is_unfinished, attempt, _Progress(nothing, zero, zero + 1, jnp.int32(0), scanner.blank())
     )
     assert total.mesh is not None
     reach = jnp.minimum(total.mesh.reach, jnp.where(start < last, start, jnp.inf))
@@ -136,13 +134,8 @@ def _joined(
 ) -> Propagator:
     """The propagator with one more panel, if that is taken."""
     assert total.mesh is not None
-    # A ramp may begin or end on a degeneracy, where the generator jumps over a stretch that weighs nothing.
-    # And only a narrow panel has closed in on a jump: in a wide one, a kink near its edge looks the same.
-    jumps = taken & new.jumps & (end - start < 8 * magnus.NARROW * end)
-    jumps &= (start > magnus.NARROW) & (abs(1 - end) > magnus.NARROW)
     mesh = total.mesh.extended(end, taken)._replace(
         reach=jnp.minimum(total.mesh.reach, jnp.where(taken & ~good, start, jnp.inf)),
-        hidden_jump=jnp.minimum(total.mesh.hidden_jump, jnp.where(jumps, start, jnp.inf)),
     )
     longer = (
         counting.compose(new.changes, total.changes),
