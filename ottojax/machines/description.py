@@ -18,7 +18,7 @@ from ottojax.arguments.operators import OperatorLike, hermitian, is_function, me
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.baths.heat import Bath as Bath  # the path in released pickles
 from ottojax.machines.baths.kraus import trace_preserving
-from ottojax.machines.fields import Described, StatedDims, real, scalar, sequence
+from ottojax.machines.fields import Described, StatedDims, Structure, real, scalar, sequence
 from ottojax.machines.shapes import Number, Operator
 
 ABOVE_ZERO = Domain(0.0, math.inf, includes_upper=True)
@@ -35,7 +35,7 @@ class Stroke(Described):
         baths: The baths in contact.
         breakpoints: Times since the stroke began at which a time step must end, as `jump_ts` is in Diffrax.
             Name the middle of a pulse that is [too narrow for the scan](machines.md#narrow-features), or a
-            jump that no formula shows. Derivatives then follow that jump as its breakpoint moves.
+            jump that no formula shows. Derivatives then take that jump to move as its breakpoint does.
 
     Examples:
         >>> ramp = machines.Stroke(2.0, lambda t: (5 - t) * machines.NUMBER)
@@ -51,7 +51,14 @@ class Stroke(Described):
         duration = scalar("duration", self.duration, UP_TO_INFINITY)
         baths: tuple[AbstractBath, ...] = sequence("baths", self.baths, (AbstractBath,), "Bath")
         vars(self).update(duration=duration, baths=baths, breakpoints=_times(self.breakpoints))
+        if self.breakpoints is None:
+            del vars(self)["breakpoints"]
         self._read_operators(_dims, {"hamiltonian": ("the hamiltonian", hermitian)})
+
+    def _flatten(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, object]], Structure]:
+        """Breakpoints are a leaf only if there are any, so that a saved search still knows its stroke."""
+        leaves, structure = super()._flatten()
+        return leaves if "breakpoints" in vars(self) else leaves[:-1], structure
 
 
 def _times(breakpoints: object) -> Numbers | None:

@@ -80,7 +80,7 @@ class Described:
         self = object.__new__(cls)
         fixed, dims = dict(structure[0]), structure[1]
         others = [name for name in cls.field_names() if name not in fixed]
-        vars(self).update(fixed, **dict(zip(others, leaves, strict=True)))
+        vars(self).update(fixed, **dict(zip(others, leaves, strict=False)))  # the last may keep its default
         vars(self)["_dims"] = tuple((field, getattr(self, field), sizes) for field, sizes in dims)
         return self
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import jv
+from scipy.special import expit, jv
 
 import ottojax as oj
 from ottojax import machines
@@ -268,3 +268,52 @@ def test_a_bad_rate_at_a_sideband_is_named():
     stroke = qubit(NUMBER, SIGMA_X, 1.3, (SIGMA_X, SIGMA_Z), (1.0, 1.0), [(-0.001, 0.1, 1.0, 1.0)] * 2)
     with pytest.raises(ValueError, match="the rate of bath 'cold' at frequency"):
         floquet(stroke)
+
+
+def filtered(strength, center, strokes):
+    """The current from an infinitely hot bath behind a far filter, beside a cold one at the mean gap."""
+    baths = [
+        Bath("far", 0.0, SIGMA_X, lambda omega: strength * jnp.exp(-(((omega - center) / 0.2) ** 2))),
+        Bath("near", 2.0, SIGMA_X, lambda omega: 0.001 * jnp.exp(-(((omega - 1.3) / 0.2) ** 2))),
+    ]
+    flows = machines.limit_cycle(strokes(baths), equation="floquet", max_steps=2560)
+    return flows.currents["far"], flows.status
+
+
+def two_gaps(baths):
+    return [Stroke(math.pi, gap * NUMBER, baths) for gap in (1.8, 0.8)]
+
+
+def by_sidebands_of_two_gaps(strength, center):
+    omega = 1.3 + np.arange(-2000, 2001)
+    first, second = 1j * math.pi * (1.8 - omega), 1j * math.pi * (0.8 - omega)
+    shares = abs(np.expm1(first) / first + np.exp(first) * np.expm1(second) / second) ** 2 / 4
+    far, near = (
+        shares * r * np.exp(-(((abs(omega) - c) / 0.2) ** 2)) for r, c in [(strength, center), (1e-3, 1.3)]
+    )
+    excited = (far / 2 + near * expit(-2 * omega)).sum() / (far + near).sum()
+    return (omega * far * (1 / 2 - excited)).sum()
+
+
+def test_a_filter_on_a_far_sideband():
+    for center in (61.3, 301.3):
+        current, status = filtered(0.05, center, two_gaps)
+        assert status == "converged"
+        assert current == pytest.approx(by_sidebands_of_two_gaps(0.05, center), rel=1e-7)
+    assert filtered(0.05, 1001.3, two_gaps)[1] == "not resolved"
+
+
+def test_the_slope_in_a_far_filter_of_no_strength():
+    slope = jax.grad(lambda strength, center: filtered(strength, center, two_gaps)[0])
+    assert slope(0.0, 61.3) == pytest.approx(by_sidebands_of_two_gaps(1e-9, 61.3) / 1e-9, rel=1e-7)
+    with pytest.warns(RuntimeWarning, match="reaches sideband 100"):
+        assert np.isnan(slope(0.0, 1001.3))
+
+
+def test_a_weak_and_fast_drive_has_one_far_sideband():
+    def wave(baths):
+        return Stroke(2 * math.pi, lambda t: (1.3 + 1e-3 * jnp.cos(100 * t)) * NUMBER, baths)
+
+    current, status = filtered(0.05, 101.3, wave)
+    assert status == "converged"
+    assert current == pytest.approx(jv(1, 1e-5) ** 2 * 101.3 * 0.025 * math.tanh(1.3), rel=1e-6)

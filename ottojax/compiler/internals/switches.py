@@ -128,11 +128,8 @@ def _of_step(step: core.JaxprEqn, operands: Sequence[_Value]) -> list[Switch]:
         return [at_zero(first.array - last.array, abrupt=name in _COMPARISONS)]
     if name == "clamp":
         return [at_zero(operands[1].array - bound.array, abrupt=False) for bound in (first, last)]
-    if name in (
-        "sign",
-        "abs",
-        "bitcast_convert_type",
-    ):  # `copysign` and `signbit` read the sign from the bits
+    # `copysign` and `signbit` read the sign from the bits.
+    if name in ("sign", "abs", "bitcast_convert_type"):
         return [at_zero(first.array, abrupt=name != "abs")]
     if name in ("floor", "ceil", "round"):
         return [_at_whole_numbers(first.array + 0.5 if name == "round" else first.array)]

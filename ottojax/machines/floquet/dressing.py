@@ -69,11 +69,11 @@ def dressed(machine: Machine, counting: Counting, tolerance: Scalar, most: int) 
         # A state that evolves may have any coherence.
         return _in_users_basis(parts, modes) + discontinuity(modes, parts.matrix, True)
 
-    arguments = Replay(contacts, period.cut(found.panels, most), found.blocks, tolerance)
+    arguments = Replay(contacts, period, found, tolerance)
     packed = differentiated_through(again, packed, arguments) * jnp.where(are_always_on(machine), 1, jnp.nan)
 
     # U(t) is differentiated on these panels, so they must follow the machine's own oscillations too.
-    radians = sum(mesh.radians.sum() for mesh in arguments.period.meshes)
+    radians = sum(mesh.radians.sum() for mesh in period.meshes)
     needed = jnp.minimum(radians / (STEPS * RADIANS * tolerance ** (1 / 6)), most).astype(jnp.int32)
     period = period.cut(jnp.maximum(found.panels, needed), most)
     groups = []

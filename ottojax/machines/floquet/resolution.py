@@ -15,18 +15,25 @@ from jaxtyping import Float, Int
 
 from ottojax.compiler import stacks
 from ottojax.compiler.internals.loops import counted
+from ottojax.compiler.internals.warning import warn_when_run
 from ottojax.compiler.reductions import largest
 from ottojax.machines.baths.base import operator_at
-from ottojax.machines.floquet.far import far_sidebands
-from ottojax.machines.floquet.harmonics import Sidebanded, Sum
+from ottojax.machines.floquet.far import Tail, far_sidebands, orders_for_slopes
+from ottojax.machines.floquet.harmonics import SIDE, Sidebanded, Sum
 from ottojax.machines.floquet.modes import Modes, modes_of, phase_resolution
 from ottojax.machines.floquet.period import Period
 from ottojax.machines.machine import Contact, in_order
 from ottojax.machines.shapes import Flag, Matrix, Scalar
 from ottojax.machines.spaces.counting import Counting, Parts
+from ottojax.numerics.special.cusps import undefined_along
 from ottojax.numerics.special.elementary import by_precision, select
 
 Result = TypeVar("Result")
+
+_TOO_FAR = (
+    "a derivative of a rate reaches sideband {:.0f}, beyond the harmonics that max_steps allows, so "
+    "derivatives are NaN. Raise max_steps or tolerance"
+)
 
 
 class Attempt(NamedTuple):
@@ -37,10 +44,10 @@ class Attempt(NamedTuple):
         modes: Its basis.
         unitary: U(T).
         panels: That were asked for in a period.
-        blocks: That were taken.
         missing: The largest share of a coupling that its harmonics lack, beyond rounding. It is infinite if
             the meshes had no room.
         exhaustive: Whether further harmonics would add nothing.
+        tail: What is known of them.
         unseen: What they could add where a rate rises again: jumps, heat and its square, in unit time.
     """
 
@@ -48,18 +55,18 @@ class Attempt(NamedTuple):
     modes: Modes
     unitary: Matrix
     panels: Int[Array, ""]
-    blocks: Int[Array, ""]
     missing: Scalar
     exhaustive: Flag
+    tail: Tail
     unseen: Float[Array, "3"]
 
 
 class Replay(NamedTuple):
-    """What derivatives are found from: the baths, the period with its meshes, and the blocks of the value."""
+    """What derivatives are found from: the baths, the scanned period, and the attempt that gave the value."""
 
     contacts: list[Contact]
     period: Period
-    blocks: Int[Array, ""]
+    found: Attempt
     tolerance: Scalar
 
 
@@ -117,7 +124,14 @@ def sidebanded(contacts: list[Contact], period: Period) -> tuple[Sidebanded, Mat
 
 def replayed(arguments: Replay, moving: Replay, counting: Counting, most: int) -> tuple[Parts, Modes]:
     """The generator again, in a form that can be differentiated in the numbers that are True in `moving`."""
-    contacts, period, blocks, tolerance = arguments
+    contacts, period, found, tolerance = arguments
+    orders = orders_for_slopes(
+        jax.lax.stop_gradient(contacts), moving.contacts, found.modes, found.tail, tolerance
+    )
+    blocks = jnp.ceil(orders / SIDE).astype(jnp.int32)
+    is_too_far = blocks > most
+    blocks = jnp.minimum(blocks, most)
+    period = period.cut(jnp.maximum(found.panels, blocks), most)  # each block needs a panel
     finer = period.refined(moving.period, tolerance)
     baths, _ = sidebanded(contacts, finer)
     # A drive of zero amplitude has sidebands only in derivatives. It takes three more panels for each block.
@@ -128,9 +142,12 @@ def replayed(arguments: Replay, moving: Replay, counting: Counting, most: int) -
     def one_more(number: Array, total: Sum) -> Sum:
         return select(number < blocks, total.plus(block(baths, number, counting)), total)
 
-    return counted(
-        one_more, stacks.zeros(block.eval_shape(baths, blocks, counting)), blocks, most
-    ).parts, baths.modes
+    parts = counted(one_more, stacks.zeros(block.eval_shape(baths, blocks, counting)), blocks, most).parts
+    if any(jax.tree.leaves(moving.contacts)):
+        warn_when_run([_TOO_FAR], jnp.where(is_too_far, orders, 0)[None])
+        numbers = [x for x in jax.tree.leaves(contacts) if jnp.issubdtype(x.dtype, jnp.inexact)]
+        parts = jax.tree.map(lambda x: x + undefined_along(numbers, is_too_far, x.dtype), parts)
+    return parts, baths.modes
 
 
 def _attempt(
@@ -160,5 +177,6 @@ def _attempt(
         period.resolved, largest(jnp.maximum(abs(1 - total.strengths) - rounding, 0)), jnp.inf
     )
     missing = jnp.nan_to_num(missing)
-    unseen = far_sidebands(baths, blocks, jnp.minimum(missing, 1), total.rim, needs_more)
-    return Attempt(total, baths.modes, unitary, panels, blocks, missing, ~needs_more, unseen)
+    tail = Tail.of(blocks, jnp.minimum(missing, 1), total.rim, is_exhausted=~needs_more)
+    unseen = far_sidebands(contacts, baths.modes, tail)
+    return Attempt(total, baths.modes, unitary, panels, missing, ~needs_more, tail, unseen)

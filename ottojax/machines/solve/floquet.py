@@ -86,7 +86,7 @@ class FloquetCycle(LongRun):
             parts = _with_motion(parts._replace(matrix=parts.matrix + jump), modes)
             return _in_users_basis(balance(parts, space.trace, cyclic=False).cumulants, modes)
 
-        arguments = Replay(contacts, period.cut(found.panels, self.panels), found.blocks, tolerance)
+        arguments = Replay(contacts, period, found, tolerance)
         is_valid = are_always_on(machine)
         cumulants = jax.tree.map(
             lambda x: x * jnp.where(is_valid, 1, jnp.nan),

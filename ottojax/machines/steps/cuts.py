@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps import features
-from ottojax.machines.steps.mesh import hair, time_unit
+from ottojax.machines.steps.mesh import hair, margin, time_unit
 from ottojax.machines.steps.scan import Scan, Scanner
 from ottojax.machines.steps.signals import Signals, operators_at
 from ottojax.numerics.special.elementary import select
@@ -139,7 +139,9 @@ def _at_jump(signal: Signal, places: Float[Array, " samples"]) -> Cut:
     changes = jnp.diff(values, axis=0)
     usual = _median(changes)
     excess = abs(changes - usual)
-    noise = np.finfo(places.dtype).eps ** 0.5 * abs(values).max(axis=0)
+    # The far tail of a pulse drops to zero where it underflows, which is no jump either.
+    floats = np.finfo(places.dtype)
+    noise = floats.eps**0.5 * abs(values).max(axis=0) + floats.tiny / floats.eps
     stands_out = excess > 4 * _median(excess) + noise
     interval, which = jnp.divmod(stands_out.argmax().astype(jnp.int32), values.shape[1])
     width = places[1] - places[0]
@@ -166,7 +168,10 @@ def _at_jump(signal: Signal, places: Float[Array, " samples"]) -> Cut:
     bracket = jax.lax.while_loop(goes_on, halved, (ends[0], ends[1]))
     (before, _), (after, _) = bracket
     is_jump = holds_the_change(bracket) & (after > before)
-    return Cut(is_jump | (after - before < width / 12), before, after, jnp.where(is_jump, which, -1))
+    # A steep tail at either end needs no new edge, unless it is too short to reach the outermost node.
+    has_node = ((before == places[0]) | (after == places[-1])) & (after - before > margin(SAMPLES * width))
+    is_steep = (after - before < width / 12) & ~has_node
+    return Cut(is_jump | is_steep, before, after, jnp.where(is_jump, which, -1))
 
 
 def _median(values: Float[Array, "samples signals"]) -> Signals:

@@ -1,66 +1,65 @@
-"""The numbers of a stroke in which it is being differentiated, as far as they change it in time."""
+"""The directions in which a stroke or a bath is being differentiated, and derivatives along each."""
 
 from collections.abc import Callable
 from itertools import compress
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from ottojax.machines.machine import Stage
 from ottojax.machines.steps import signals
 
 Amounts = Float[Array, " numbers"]
+Tree = TypeVar("Tree")
 
 
-class Directions:
-    """One for each such leaf. An array moves in an irregular way, so that all its entries show.
-
-    The duration is always among them, so that there is one. It stands still unless it is differentiated.
+class Directions(Generic[Tree]):
+    """One for each leaf that is being differentiated. An array moves irregularly, so that every entry shows.
 
     Args:
-        stage: The stroke, with no derivatives.
+        tree: A stroke or a bath, with no derivatives.
         moving: The same pytree, with True for each number that is being differentiated.
+        relevant: Its parts whose numbers matter. The others are left alone.
+        dtype: The real type to compute in.
     """
 
-    def __init__(self, stage: Stage, moving: Stage) -> None:
+    def __init__(self, tree: Tree, moving: Tree, relevant: object, dtype: np.dtype) -> None:
         self._structure: PyTreeDef
-        self._leaves, self._structure = jax.tree.flatten(stage)
-        self._moving, self._dtype = moving, stage.duration.dtype
-        in_time = (stage.operators(), signals.sources_of_signals(stage), stage.breakpoints)
-        relevant = set(map(id, jax.tree.leaves(in_time)))
-        flags = list(zip(self._leaves, jax.tree.leaves(moving), strict=True))
-        self._chosen = [leaf is stage.duration or (moves and id(leaf) in relevant) for leaf, moves in flags]
-        self._speeds = np.array([moves for _, moves in compress(flags, self._chosen)], self._dtype)
+        self._leaves, self._structure = jax.tree.flatten(tree)
+        self._dtype, matter = dtype, set(map(id, jax.tree.leaves(relevant)))
+        flags = zip(self._leaves, jax.tree.leaves(moving), strict=True)
+        self._chosen = [moves and id(leaf) in matter for leaf, moves in flags]
 
     def __len__(self) -> int:
-        return len(self._speeds)
+        """If nothing moves there is one direction, which stands still, so that no array is empty."""
+        return max(sum(self._chosen), 1)
+
+    @property
+    def any_moves(self) -> bool:
+        """Whether a relevant number is being differentiated."""
+        return any(self._chosen)
 
     @property
     def scales(self) -> Amounts:
         """The size of each number, or 1 if it has none."""
-        sizes = jnp.array([abs(x).max(initial=0) for x in compress(self._leaves, self._chosen)], self._dtype)
+        each = [abs(x).max(initial=0) for x in compress(self._leaves, self._chosen)]
+        sizes = jnp.array(each or [1], self._dtype)
         return jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
 
-    @property
-    def moved_signals(self) -> Bool[np.ndarray, " signals"]:
-        """Whether any of them could move a jump of each signal."""
-        sources = signals.sources_of_signals(self._moving)
-        return np.array([any(jax.tree.leaves((source, self._moving.duration))) for source in sources])
-
-    def shifted(self, amounts: Amounts) -> Stage:
-        """The stroke, moved along each."""
-        steps = iter(amounts * self._speeds)
+    def shifted(self, amounts: Amounts) -> Tree:
+        """The pytree, moved along each."""
+        steps = iter(amounts)
         return self._structure.unflatten(
             leaf + next(steps).astype(leaf.dtype) * _pattern(leaf) if is_chosen else leaf
             for leaf, is_chosen in zip(self._leaves, self._chosen, strict=True)
         )
 
-    def slopes(self, function: Callable[[Stage], Array]) -> Float[Array, "numbers ..."]:
-        """The derivative of a function of the stroke along each."""
+    def slopes(self, function: Callable[[Tree], Array]) -> Float[Array, "numbers ..."]:
+        """The derivative of a function of the pytree along each."""
         zeros = jnp.zeros(len(self), self._dtype)
         return jnp.moveaxis(jax.jacfwd(lambda amounts: function(self.shifted(amounts)))(zeros), -1, 0)
 

@@ -15,12 +15,20 @@ from jaxtyping import Bool, Float, Int
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.internals.switches import Switch, at_zero, kinds_of_switches, switches, switches_at_each
-from ottojax.machines.baths.base import AbstractBath
+from ottojax.compiler.reductions import below_diagonal
+from ottojax.machines.baths.base import AbstractBath, is_coupled, operator_at
+from ottojax.machines.equations.eigenbasis import diagonalised
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps.mesh import margin, time_unit
 from ottojax.machines.steps.scan import Slopes
-from ottojax.machines.steps.signals import bohr_frequencies, followers_of, varying_operators
+from ottojax.machines.steps.signals import (
+    Followers,
+    bohr_frequencies,
+    followers_of,
+    rate_fields,
+    varying_operators,
+)
 
 
 class Switches(NamedTuple):
@@ -50,8 +58,8 @@ class Cause(NamedTuple):
 def switches_at(stage: Stage, place: Scalar, every: bool = False) -> Switches:
     """Those of the formulas, as seen from one place.
 
-    With `every`, also the breakpoints and the crossings of each chemical potential. These are not searched
-    for, but an edge that lies on one moves with it.
+    With `every`, the breakpoints come before them, and the crossings of each chemical potential after. These
+    are not searched for, but an edge that lies on one moves with it.
     """
     time = time_unit(stage.duration) * place
     found: list[Switch] = [switch for x in varying_operators(stage) for switch in switches(x, time)]
@@ -63,9 +71,10 @@ def switches_at(stage: Stage, place: Scalar, every: bool = False) -> Switches:
             omega = gaps if mu is None else jnp.concatenate([gaps, -gaps])
             found += [switch for rate in _stepped_rates(bath) for switch in switches_at_each(rate, omega)]
             if every and mu is not None:
-                found.append(at_zero(omega - jnp.asarray(mu, omega.dtype), abrupt=True))
+                energies = omega if stage.units is not None else _particle_energies(group, bath, time)
+                found.append(at_zero(energies - jnp.asarray(mu, omega.dtype), abrupt=True))
     if every and stage.breakpoints is not None:
-        found.append(at_zero(time - jnp.asarray(stage.breakpoints, time.dtype), abrupt=False))
+        found.insert(0, at_zero(time - jnp.asarray(stage.breakpoints, time.dtype), abrupt=False))
     none = jnp.zeros(0, place.dtype)
     return Switches(
         jnp.concatenate([none, *(switch.side.ravel() for switch in found)]),
@@ -82,16 +91,29 @@ def has_switches(stage: Stage, every: bool = False) -> bool:
     return any(map(kinds_of_switches, varying_operators(stage))) or any(map(_stepped_rates, baths))
 
 
+def _particle_energies(group: Followers, lead: AbstractBath, time: Scalar) -> Float[Array, " lines"]:
+    """What a particle from a lead adds to the energy, between each two levels and in either direction.
+
+    Unlike a gap, that passes smoothly through zero where the two levels cross.
+    """
+    seen = diagonalised(operator_at(group.hamiltonian, time))
+    adds_particles = jnp.asarray(lead.particles())[:, None, None] > 0
+    enters = (is_coupled(jax.lax.stop_gradient(seen.within(lead.couplings(time)))) & adds_particles).any(
+        axis=0
+    )
+    gaps, raises, lowers = (below_diagonal(x) for x in (seen.frequencies, enters, enters.T))
+    return jnp.concatenate([jnp.where(lowers & ~raises, -gaps, gaps), jnp.where(lowers, -gaps, gaps)])
+
+
 def _stepped_rates(bath: AbstractBath) -> list[Formula]:
     """Its functions of frequency that can jump."""
-    fields = [getattr(bath, field) for field in bath.field_names() if field not in bath.operator_fields()]
-    return [field for field in fields if isinstance(field, Formula) and any(kinds_of_switches(field))]
+    return [x for x in rate_fields(bath) if isinstance(x, Formula) and any(kinds_of_switches(x))]
 
 
 def cause_of(stage: Stage, found: Flag, before: Scalar, after: Scalar, slopes: Slopes) -> Cause:
     """For an edge, if a feature was found between these two places."""
-    left = switches_at(stage, before - margin(before), every=True)
-    right = switches_at(stage, after + margin(after), every=True)
+    places = before - margin(before), after + margin(after)
+    left, right = (switches_at(stage, place, every=True) for place in places)
 
     def distances(stage: Stage, place: Scalar) -> Float[Array, " switches"]:
         return switches_at(stage, place, every=True).distances
@@ -100,7 +122,9 @@ def cause_of(stage: Stage, found: Flag, before: Scalar, after: Scalar, slopes: S
     # What is computed from a jump jumps too, and may flip another switch without passing through its zero.
     flips, little = found & (left.sides != right.sides), np.finfo(rises.dtype).eps ** 0.5
     causes = flips & (jnp.maximum(abs(left.distances), abs(right.distances)) <= little * abs(rises))
-    causes &= rises != 0
+    # Newton's method follows only a simple zero, and no pole. There the secant is near the tangent.
+    secant_over_tangent = (right.distances - left.distances) / (places[1] - places[0]) * after / rises
+    causes &= (secant_over_tangent > 1 / 4) & (secant_over_tangent < 4)
     jumps = causes & right.abrupt
     index = jnp.where(jumps.any(), jumps.argmax(), jnp.where(causes.any(), causes.argmax(), -1))
 

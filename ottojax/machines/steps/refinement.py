@@ -6,7 +6,6 @@ they follow the machine's own oscillations and the derivative of each signal, an
 edge that moves with it. Where that cannot be done, derivatives are NaN and a warning says why.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ottojax.compiler.internals.loops import largest_in_batch
+from ottojax.compiler.internals.warning import warn_when_run
 from ottojax.machines.baths.base import operator_at
 from ottojax.machines.equations.eigenbasis import commutator
 from ottojax.machines.machine import Stage
@@ -26,7 +25,7 @@ from ottojax.machines.steps.directions import Amounts, Directions
 from ottojax.machines.steps.mesh import Accuracy, Mesh, hair, margin, next_width, time_unit
 from ottojax.machines.steps.scan import Scan, Scanner, Slopes
 from ottojax.machines.steps.search import LEAST_SHARE, ends_of
-from ottojax.machines.steps.signals import operators_at, signals_at
+from ottojax.machines.steps.signals import operators_at, signals_at, sources_of_signals
 from ottojax.numerics.algebra.magnus import LOBATTO_WEIGHTS
 from ottojax.numerics.special.cusps import undefined_along
 from ottojax.numerics.special.elementary import select
@@ -36,6 +35,8 @@ RADIANS = 8
 # The coarser of two quadratures has 64 times the error of the finer. It is 7e-7 θ⁶ for an oscillation,
 # so at 10 tol a drive gets about as many steps to a period as the machine's own oscillations do.
 ALLOWANCE = 10
+# A derivative is sampled in advance at these places, counted in panels of the value's mesh.
+_AHEAD = np.arange(1, 33) / 8
 
 _JUMP = (
     "the machine jumps at t = {:.6g} of a stroke, and ottojax cannot follow how that time moves with a "
@@ -64,6 +65,10 @@ class _Tally(NamedTuple):
     area: Amounts
     blur: Amounts
 
+    def is_blurred(self, scanned_area: Amounts, tolerance: Scalar) -> Flag:
+        """Whether too much is uncertain. Those errors mostly cancel, so `blur` may exceed the tolerance."""
+        return (self.blur > 8 * tolerance ** (2 / 3) * jnp.maximum(self.area, scanned_area)).any()
+
 
 class _Progress(NamedTuple):
     """The mesh so far, the width to try next, and the tries.
@@ -89,7 +94,9 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
         accuracy: As that was found with.
     """
     steps, capacity, dtype = accuracy.budget.steps, 2 * accuracy.budget.panels, stage.duration.dtype
-    (endless, last), directions = ends_of(stage, accuracy), Directions(stage, moving)
+    endless, last = ends_of(stage, accuracy)
+    in_time = stage.duration, stage.operators(), sources_of_signals(stage), stage.breakpoints
+    directions = Directions(stage, moving, in_time, dtype)
     scanner = Scanner(stage, steps, accuracy.tolerance, directions.slopes)
     grid, covered = magnus.layout(steps, 2), mesh.edges[mesh.panels]
 
@@ -101,7 +108,8 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
     def attempt(progress: _Progress) -> _Progress:
         new, width, tries, scan, tally, faults = progress
         start = new.edges[new.panels]
-        ceiling = jnp.where(mesh.edges > start + 2 * hair(start), mesh.edges, covered).min()
+        current = jnp.minimum((mesh.edges <= start + 2 * hair(start)).sum(), mesh.panels) - 1
+        ceiling = mesh.edges[current + 1]
         longest = jnp.minimum(
             width, _longest(stage, directions.slopes, mesh, accuracy, (start + ceiling) / 2)
         )
@@ -110,29 +118,29 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
         scan, cut = first_cut(scanner, scan, start, wanted, lambda x: signals_at(stage, x), with_slopes)
         end = cut.after
 
-        # Each derivative is measured beside its own signal, so that rates and energies can be compared.
-        units = jnp.where(scan.sizes[0] > 0, scan.sizes[0], 1)
-        # The ceiling is sampled too: on the way to a pulse, its far tail need not be resolved.
-        places = jnp.append(grid.places(start, end), ceiling - hair(ceiling))
-        slopes = jax.vmap(with_slopes)(places)[:, 1:] / units
-        blur = hair(end) * abs(jnp.diff(slopes[:-1], axis=0)).sum(axis=0).max(axis=1)
+        # The value's panels gather at a peak. Once its height is known, its far tail need not be resolved.
+        places = jnp.concatenate([grid.places(start, end), _ahead(mesh, current)])
+        sampled = _relative(jax.vmap(with_slopes)(places)[:, 1:], scan)
+        slopes = sampled[: len(grid.fractions)]
+        blur = hair(end) * abs(jnp.diff(slopes, axis=0)).sum(axis=0).max(axis=1)
         longer = _Tally(
-            jnp.maximum(tally.peak, abs(slopes).max(axis=(0, 2))),
-            tally.area + (end - start) * abs(slopes[:-1]).max(axis=2).mean(axis=0),
+            jnp.maximum(tally.peak, abs(sampled).max(axis=(0, 2))),
+            tally.area + (end - start) * abs(slopes).max(axis=2).mean(axis=0),
             tally.blur + blur,
         )
         span = jnp.where(endless, end, 1)
-        typical = _typical(longer, (scan.sizes[1:] / units).max(axis=1), span)
-        error = _quadrature_error(slopes[:-1], grid, steps) - blur / (end - start) * steps
+        scanned = _relative(scan.sizes[1:], scan).max(axis=1)
+        typical = _typical(longer, scanned, span)
+        error = _quadrature_error(slopes, grid, steps) - blur / (end - start) * steps
         share = (end - start) / span
         allowed = ALLOWANCE * accuracy.tolerance * typical * jnp.maximum(share, LEAST_SHARE) / share
         excess = (jnp.maximum(error, 0) / allowed).max()
         taken = ~(excess > 1) | (end - start <= 8 * hair(jnp.maximum(start, ceiling * 2.0**-20)))
 
-        index, is_lost = _followed(stage, cut, directions)
+        index, is_lost = _followed(stage, moving, cut, directions)
         if new.switches is not None:
             new = new._replace(switches=new.switches.at[new.panels + 1].set(index))
-        is_blurred = (longer.blur > accuracy.tolerance ** (2 / 3) * typical * span).any()
+        is_blurred = longer.is_blurred(scanned * span, accuracy.tolerance)
         faults = jnp.minimum(faults, jnp.where(taken & jnp.stack([is_lost, is_blurred]), end, jnp.inf))
         proposed = next_width(end - start, excess)
         width = jnp.where(taken, jnp.maximum(proposed, jnp.where(excess < 1e-3, width, 0)), proposed)
@@ -151,11 +159,14 @@ def refined(stage: Stage, moving: Stage, mesh: Mesh, accuracy: Accuracy) -> Mesh
         empty = empty._replace(switches=jnp.full(capacity + 1, -1, jnp.int32))
     never = jnp.full(2, jnp.inf, dtype)
     begun = _Progress(empty, never[0], jnp.int32(0), scanner.blank(), _Tally(zeros, zeros, zeros), never)
-    new, *_, faults = jax.lax.while_loop(is_unfinished, attempt, begun)
+    new, _, _, scan, tally, (lost_jump, first_blur) = jax.lax.while_loop(is_unfinished, attempt, begun)
 
-    faults = jnp.append(faults, jnp.where(is_short(new), new.edges[new.panels], jnp.inf))
+    # The foot of a peak may be blurred beside the area so far, and yet not beside that of the whole.
+    scanned_area = _relative(scan.sizes[1:], scan).max(axis=1) * jnp.where(endless, covered, 1)
+    first_blur = jnp.where(tally.is_blurred(scanned_area, accuracy.tolerance), first_blur, jnp.inf)
+    faults = jnp.stack([lost_jump, first_blur, jnp.where(is_short(new), new.edges[new.panels], jnp.inf)])
     if any(jax.tree.leaves(moving)):
-        _warn_of(faults * time_unit(stage.duration))
+        warn_when_run((_JUMP, _STEEP, _SHORT), faults * time_unit(stage.duration))
     # A ramp of no duration is 0/0, and what it would do if it had one is not known.
     is_undefined = jnp.isnan(operators_at(stage, covered / 2)).any() & (stage.duration == 0)
     return new._replace(reach=jnp.where(is_undefined, 0, faults.min()))
@@ -174,6 +185,19 @@ def undefined_slope(stage: Stage, where: Array) -> Float[Array, "..."]:
     return undefined_along(numbers, where, stage.duration.dtype)
 
 
+def _ahead(mesh: Mesh, current: Int[Array, ""]) -> Float[Array, " places"]:
+    """Places throughout this panel of a mesh and the next few."""
+    whole, part = np.divmod(_AHEAD, 1)
+    left, right = (mesh.edges[jnp.minimum(current + whole.astype(np.int32) + k, mesh.panels)] for k in (0, 1))
+    places = left + (right - left) * part.astype(left.dtype)
+    return places - hair(places)
+
+
+def _relative(slopes: Float[Array, "*numbers signals"], scan: Scan) -> Float[Array, "*numbers signals"]:
+    """Each derivative over the size of its own signal, so that rates and energies can be compared."""
+    return slopes / jnp.where(scan.sizes[0] > 0, scan.sizes[0], 1)
+
+
 def _typical(tally: _Tally, scanned: Amounts, span: Scalar) -> Amounts:
     """The size of each derivative, against which its errors are held.
 
@@ -185,18 +209,24 @@ def _typical(tally: _Tally, scanned: Amounts, span: Scalar) -> Amounts:
     return jnp.where(typical > 0, typical, 1)
 
 
-def _followed(stage: Stage, cut: Cut, directions: Directions) -> tuple[Int[Array, ""], Flag]:
+def _followed(
+    stage: Stage, moving: Stage, cut: Cut, directions: Directions[Stage]
+) -> tuple[Int[Array, ""], Flag]:
     """The switch that an edge must move with, or −1. And whether a jump there cannot be followed."""
-    may_move = (cut.jumping >= 0) & jnp.asarray(directions.moved_signals)[cut.jumping]
+    is_moved = [any(jax.tree.leaves((source, moving.duration))) for source in sources_of_signals(moving)]
+    may_move = (cut.jumping >= 0) & jnp.array(is_moved)[cut.jumping]
     if not features.has_switches(stage, every=True):
         return jnp.int32(-1), may_move
     cause = features.cause_of(stage, cut.found, cut.before, cut.after, directions.slopes)
-    is_doubtful = (cause.index >= 0) & ~cause.is_abrupt
+    is_doubtful = cut.found & ~cause.is_abrupt
+    if stage.breakpoints is not None and moving.breakpoints:
+        # A breakpoint that moves is the user's word on how its jump does. It is among the first switches.
+        is_doubtful &= (cause.index < 0) | (cause.index >= len(stage.breakpoints))
     leaves_edge = is_doubtful & _leaves_edge(stage, cut.after, cause.speeds, directions)
     return cause.index, cause.is_lost | leaves_edge | (may_move & (cause.index < 0))
 
 
-def _leaves_edge(stage: Stage, place: Scalar, speeds: Amounts, directions: Directions) -> Flag:
+def _leaves_edge(stage: Stage, place: Scalar, speeds: Amounts, directions: Directions[Stage]) -> Flag:
     """Whether a signal jumps at an edge, and that jump does not move as the edge does.
 
     A breakpoint, or a kink in a formula, may be at the place of a jump by chance. So each number is shifted a
@@ -244,15 +274,3 @@ def _quadrature_error(
     assert isinstance(means, Array)
     error = abs((means[:steps:2] + means[1:steps:2]) / 2 - means[steps:]).max(axis=(0, 2))
     return error - 64 * np.finfo(error.dtype).eps * abs(values).max(axis=(0, 2))
-
-
-def _warn_of(times: Float[Array, "3"]) -> None:
-    """Warn when the program runs, of each fault whose time is finite."""
-    latest = [largest_in_batch(jnp.where(jnp.isfinite(time), time, 0)) for time in times]
-    jax.lax.cond(jnp.stack(latest).max() > 0, lambda: jax.debug.callback(_warn, *latest), lambda: None)
-
-
-def _warn(*times: np.ndarray) -> None:
-    for message, time in zip((_JUMP, _STEEP, _SHORT), times, strict=True):
-        if time > 0:
-            warnings.warn(message.format(float(time)), RuntimeWarning, stacklevel=1)

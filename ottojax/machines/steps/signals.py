@@ -82,6 +82,11 @@ def bohr_frequencies(
     return below_diagonal(seen.frequencies), below_diagonal(driven | driven.T)
 
 
+def rate_fields(bath: AbstractBath) -> list[object]:
+    """What its rates are made from: all its fields but the operators."""
+    return [getattr(bath, field) for field in bath.field_names() if field not in bath.operator_fields()]
+
+
 def both_ways(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Array, "jumps ..."]:
     """γ(ω) and γ(−ω), for each number of particles that a jump brings in. Zero where it is not finite."""
     counts = bath.particles()
