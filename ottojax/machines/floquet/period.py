@@ -204,7 +204,7 @@ def _coarsest(stage: Stage, tolerance: Scalar, most: int) -> Mesh:
         scan, cut = first_cut(scanner, scan, mesh.edges[mesh.panels], one)
         if mesh.switches is not None:
             cause = features.cause_of(stage, *cut[:3], lambda function: jnp.zeros_like(function(stage))[None])
-            mesh = mesh._replace(switches=mesh.switches.at[mesh.panels + 1].set(cause.index))
+            mesh = mesh._replace(switches=mesh.switches.at[mesh.panels + 1].set(cause.switch))
         return mesh.extended(cut.after, jnp.array(True)), scan
 
     def is_short(mesh: Mesh) -> Flag:

@@ -43,13 +43,13 @@ class Cause(NamedTuple):
     """Why an edge is where it is.
 
     Attributes:
-        index: Of the switch that it must move with, or −1.
+        switch: The position of the switch that it must move with, or −1.
         is_abrupt: Whether that switch is known to make a jump, and is not just at the same place as one.
         speeds: Of the edge, along each number that is being differentiated.
         is_lost: Whether the switches show a jump there that cannot be followed.
     """
 
-    index: Int[Array, ""]
+    switch: Int[Array, ""]
     is_abrupt: Flag
     speeds: Float[Array, " numbers"]
     is_lost: Flag

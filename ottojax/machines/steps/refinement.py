@@ -221,9 +221,9 @@ def _followed(
     is_doubtful = cut.found & ~cause.is_abrupt
     if stage.breakpoints is not None and moving.breakpoints:
         # A breakpoint that moves is the user's word on how its jump does. It is among the first switches.
-        is_doubtful &= (cause.index < 0) | (cause.index >= len(stage.breakpoints))
+        is_doubtful &= (cause.switch < 0) | (cause.switch >= len(stage.breakpoints))
     leaves_edge = is_doubtful & _leaves_edge(stage, cut.after, cause.speeds, directions)
-    return cause.index, cause.is_lost | leaves_edge | (may_move & (cause.index < 0))
+    return cause.switch, cause.is_lost | leaves_edge | (may_move & (cause.switch < 0))
 
 
 def _leaves_edge(stage: Stage, place: Scalar, speeds: Amounts, directions: Directions[Stage]) -> Flag:

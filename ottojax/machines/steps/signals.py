@@ -23,7 +23,7 @@ from ottojax.machines.equations.secular import Secular
 from ottojax.machines.machine import Contact, Stage
 from ottojax.machines.oscillators.modes import normal_modes
 from ottojax.machines.oscillators.terms import quadratic_at
-from ottojax.machines.shapes import Scalar
+from ottojax.machines.shapes import Operator, Scalar
 from ottojax.machines.steps.mesh import time_unit
 from ottojax.machines.terms import dissipator
 
@@ -53,7 +53,7 @@ def varying_operators(stage: Stage) -> list[Formula]:
 def operators_at(stage: Stage, place: Scalar) -> Signals:
     """The signal of each operator that depends on time. If none does, it is that of H."""
     time = time_unit(stage.duration) * place
-    return jnp.stack([_summed(matrices_at(x, time)) for x in varying_operators(stage) or [stage.hamiltonian]])
+    return jnp.stack([_summed(matrices_at(operator, time)) for operator in _followed_operators(stage)])
 
 
 def signals_at(stage: Stage, place: Scalar) -> Signals:
@@ -66,7 +66,7 @@ def signals_at(stage: Stage, place: Scalar) -> Signals:
 def sources_of_signals(stage: Stage) -> list[object]:
     """For each of those, the parts of the stroke whose numbers it depends on."""
     baths = [(seen, contact.bath) for seen, contacts in followers_of(stage) for contact in contacts]
-    return [*(varying_operators(stage) or [stage.hamiltonian]), *baths]
+    return [*_followed_operators(stage), *baths]
 
 
 def bohr_frequencies(
@@ -98,12 +98,17 @@ def both_ways(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Array, "j
 def rate_signal(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Array, "..."]:
     """A bath's signal as a function of the frequency alone."""
     rates = both_ways(bath, omega)
-    return sum(weight * rate for weight, rate in zip(irregular(len(rates)).tolist(), rates, strict=True))
+    terms = [weight * rate for weight, rate in zip(irregular(len(rates)).tolist(), rates, strict=True)]
+    return sum(terms[1:], terms[0])
 
 
 def irregular(count: int) -> Float[np.ndarray, " count"]:
     """Numbers from 1 to 2 in no pattern."""
     return 1 + np.arange(count) ** 2 * 0.6180339887 % 1
+
+
+def _followed_operators(stage: Stage) -> list[Operator]:
+    return [*varying_operators(stage)] or [stage.hamiltonian]
 
 
 def _summed(matrices: Inexact[Array, "..."]) -> Scalar:
