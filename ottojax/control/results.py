@@ -169,6 +169,6 @@ def _agree(one: Result, other: Result) -> bool:
     return (
         set(one.currents) == set(other.currents)
         and same_state(one.state, other.state)
-        and close(one.currents, other.currents, float(one.error) + float(other.error))
+        and close(one.currents, other.currents, float(one.current_error) + float(other.current_error))
         and close(one.variances or {}, other.variances or {}, 0.0)
     )

@@ -31,7 +31,7 @@ from ottojax.machines.solve.evolution import evolve, one_pass
 from ottojax.machines.solve.steady import steady_state
 from ottojax.machines.spectra import bosonic, ohmic, resonator
 from ottojax.machines.trajectories import Evolution
-from ottojax.machines.validity import FastDriveWarning, PositivityWarning, SecularWarning
+from ottojax.machines.validity import FastDriveWarning, LocalBathWarning, PositivityWarning, SecularWarning
 from ottojax.status import Status
 
 __all__ = [
@@ -49,6 +49,7 @@ __all__ = [
     "GaussianState",
     "Jumps",
     "Lead",
+    "LocalBathWarning",
     "Observables",
     "PeakedBath",
     "PositivityWarning",

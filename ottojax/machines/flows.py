@@ -26,17 +26,17 @@ def _status_of(result: "Flows") -> object:
     return Status.first({"not converged": jnp.logical_not(result.converged)})
 
 
-def _unknown_ratio(result: "Flows") -> object:
-    """Likewise."""
+def _filled(result: "Flows", value: float) -> object:
+    """Likewise, with one value at each point."""
     if not isinstance(result.converged, Array | np.ndarray | np.bool_ | bool):
         return result.converged
-    return np.full(np.shape(result.converged), np.nan, np.float32)
+    return np.full(np.shape(result.converged), value, np.float32)
 
 
 BY_HAND = {
     "status": _status_of,
-    "secular_ratio": _unknown_ratio,
-    "drive_ratio": _unknown_ratio,
+    "secular_ratio": lambda result: _filled(result, np.nan),
+    "drive_ratio": lambda result: _filled(result, np.nan),
     "particles": lambda result: {},
 }
 
@@ -76,10 +76,12 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature. It is NaN if an account
             has no β, or if a channel without one is not unital, as a reset is not.
         converged: Whether the state is unique, and every value is within the tolerance.
-        error: An estimate of the largest error in a current or the power, on the safe side.
+        error: An estimate of the largest error in a current, the power, a count or a variance, on the safe
+            side.
         betas: For each bath's name, its inverse temperature.
         variances: With `noise=True`, the variance that each bath's heat gains in unit time.
-        power_variance: The same for the work.
+        power_variance: The same for the work. Both are long-run rates, the limit of Var/t, so they include
+            the correlations between cycles. Times the period, neither is the variance of one cycle.
         status: Why it has not converged. This and those below are attributes, and no part of the tuple.
         secular_ratio: The largest ratio of a linewidth to the difference between two unequal gaps that one
             bath drives. The secular equation needs it to be small, and above 0.25 a concrete call warns.
@@ -88,6 +90,9 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         particles: For each lead's name, the particles that enter the machine in unit time. For `Jumps` with
             `counts`, their counted jumps.
         particle_variances: With `noise=True`, the variance that each of those gains in unit time.
+        current_error: As `error`, for the heat currents and the power alone. Smaller ones count as zero.
+        local_power: The part of `power` that [local baths make](machines.md#power-with-no-drive) though
+            nothing drives the machine. `mode` leaves it out, and a concrete call warns. It has no derivative.
     """
 
     status: Status
@@ -95,7 +100,13 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
     drive_ratio: Values
     particles: dict[str, Values]
     particle_variances: dict[str, Values] | None
-    _extras = BY_HAND | {"particle_variances": lambda flows: None if flows.variances is None else {}}
+    current_error: Values
+    local_power: Values
+    _extras = BY_HAND | {
+        "particle_variances": lambda flows: None if flows.variances is None else {},
+        "current_error": lambda flows: flows.error,
+        "local_power": lambda flows: _filled(flows, 0.0),
+    }
 
     @property
     def lowest_population(self) -> Values:
@@ -131,22 +142,23 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
 
         | Mode | The machine |
         |---|---|
-        | engine | delivers power |
+        | engine | delivers power, beyond `local_power` |
         | refrigerator | draws heat from the coldest bath |
         | accelerator | spends power while heat flows from a hotter bath |
         | heater | spends power, and heats every bath |
         | conductor | passes heat on with no work |
-        | idle | does nothing that is larger than `error` |
+        | idle | does nothing that is larger than `current_error` |
         | unknown | has not `converged` |
         """
         if is_traced(self):
             raise ValueError("mode is text, so read it from the result outside jit, vmap and grad")
         cooling, others = self._cooling()
-        spends, heated = self.power < -self.error, others > self.error
+        power, error = np.asarray(self.power) - np.asarray(self.local_power), np.asarray(self.current_error)
+        spends, heated = power < -error, np.asarray(others) > error
         modes = {
             "unknown": ~self.converged,
-            "engine": self.power > self.error,
-            "refrigerator": cooling > self.error,
+            "engine": power > error,
+            "refrigerator": np.asarray(cooling) > error,
             "accelerator": spends & heated,
             "heater": spends,
             "conductor": heated,
@@ -156,7 +168,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
     def uncertainty_ratio(self, bath: str | None = None) -> Values:
         """Q = entropy rate × variance / mean², of the power or of one bath's current.
 
-        It is at least 2 for a classical steady state.
+        It is at least 2 for a classical steady state. It is NaN where the mean is zero within its error, as
+        the power of an absorption refrigerator is. Name a bath there.
         """
         if self.variances is None or self.power_variance is None:
             raise ValueError("the uncertainty ratio needs the variances: solve with noise=True")
@@ -164,7 +177,9 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             mean, variance = self.power, self.power_variance
         else:
             mean, variance = self.currents[choose("bath", bath, self.currents)], self.variances[bath]
-        return self.entropy_rate / mean * (variance / mean)
+        is_zero = abs(mean) <= self.current_error
+        mean = jnp.where(is_zero, 1, mean)  # or its NaN would reach the derivatives at other points
+        return jnp.where(is_zero, jnp.nan, self.entropy_rate / mean * (variance / mean))
 
     def __repr__(self) -> str:
         return display.as_text(*self._summary()) if self._holds_numbers() else super().__repr__()
@@ -204,6 +219,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             )
         if np.any(self.drive_ratio > LARGEST_RATIO):
             notes.append(f"The drive may be too fast: drive_ratio is {display.number(self.drive_ratio)}.")
+        if np.any(abs(np.asarray(self.local_power)) > 0):
+            notes.append(f"Nothing drives it: local baths make {display.number(self.local_power)} of power.")
         return title, [row[:3] for row in table] if self.variances is None else table, notes
 
     def _cooling(self) -> tuple[Array, Array]:
@@ -211,12 +228,12 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
         if not self.currents:
             return self.power, self.power
         return _split_at_coldest(
-            [self.betas[name] for name in self.currents], [*self.currents.values()], self.error
+            [self.betas[name] for name in self.currents], [*self.currents.values()], self.current_error
         )
 
     def _ratio(self, part: Array, whole: Array) -> Values:
         """0 for a machine that does nothing, where it would be a ratio of rounding errors."""
-        idle = whole <= self.error
+        idle = whole <= self.current_error
         return jnp.where(idle, 0, part) / jnp.where(idle, 1, whole)
 
 

@@ -93,13 +93,13 @@ class Stage:
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["groups", "order"],
+    data_fields=["groups", "order", "shifts"],
     meta_fields=["accounts", "counting", "levels", "dtype", "modes", "is_displaced"],
     drop_fields=["names", "structure", "device"],
 )
 @dataclasses.dataclass(frozen=True)
 class Machine:
-    """A cycle of strokes. Compiled code does not see the last three attributes.
+    """A cycle of strokes. Compiled code does not see its names, structure and device.
 
     Attributes:
         groups: Stacks of like strokes.
@@ -113,6 +113,7 @@ class Machine:
         names: Of the baths.
         structure: The dims that its operators state, to check a state against.
         device: Where the user has put any of its arrays, and where it is then solved.
+        shifts: The s of `frames` for each name, if it has been found before compiling.
     """
 
     groups: tuple[Stage, ...]
@@ -126,6 +127,7 @@ class Machine:
     names: tuple[str, ...] = ()
     structure: TensorStructure | None = None
     device: SingleDeviceSharding | None = None
+    shifts: PerAccount | None = None
 
     @property
     def equation(self) -> AbstractEquation:
@@ -177,10 +179,15 @@ class Machine:
         if not self.contacts:
             return jnp.zeros(0, self.dtype), jnp.array(True)
         betas, is_consistent = self._one_each(self.contacts, self.betas)
-        if leads := [contact for contact in self.contacts if contact.bath.chemical_potential() is not None]:
-            potentials = [jnp.asarray(lead.bath.chemical_potential(), self.dtype) for lead in leads]
-            is_consistent &= self._one_each(leads, jnp.concatenate(potentials))[1]
-        return betas, is_consistent
+        return betas, is_consistent & self.chemical_potentials()[1]
+
+    def chemical_potentials(self) -> tuple[PerAccount, Flag]:
+        """The first μ of each name, or zero if it is no lead's. And whether each has only one."""
+        leads = [contact for contact in self.contacts if contact.bath.chemical_potential() is not None]
+        if not leads:
+            return jnp.zeros(self.accounts, self.dtype), jnp.array(True)
+        potentials = [jnp.asarray(lead.bath.chemical_potential(), self.dtype) for lead in leads]
+        return self._one_each(leads, jnp.concatenate(potentials))
 
     def counted(self, *extra: Callable[[Array], Array]) -> "Machine":
         """With each bath's weight in each account.
@@ -213,9 +220,10 @@ class Machine:
         return jnp.asarray(contact.bath.beta, self.dtype)
 
     def _one_each(self, contacts: list[Contact], values: Array) -> tuple[PerAccount, Flag]:
-        """The first value of each name, and whether the others equal it."""
+        """The first value of each name, or zero if it has none. And whether the others equal it."""
         accounts = jnp.concatenate([jnp.asarray(contact.account) for contact in contacts])
-        first = values[(accounts == np.arange(self.accounts)[:, None]).argmax(axis=1)]
+        is_own = accounts == np.arange(self.accounts)[:, None]
+        first = jnp.where(is_own.any(axis=1), values[is_own.argmax(axis=1)], 0)
         near = SAME_VALUE * np.finfo(self.dtype).eps
         unknown = any(contact.bath.beta is None for contact in contacts)
         return first, jnp.isclose(values, first[accounts], rtol=near, atol=0, equal_nan=unknown).all()

@@ -31,6 +31,10 @@ class FastDriveWarning(UserWarning):
     """A global bath was made to follow a drive that is too fast for that."""
 
 
+class LocalBathWarning(UserWarning):
+    """Local baths give a machine power, though nothing drives it."""
+
+
 class PositivityWarning(UserWarning):
     """A state of the Redfield equation has a negative population."""
 

@@ -59,11 +59,60 @@ def test_the_maser_is_steadier_than_any_classical_machine():
     )
 
 
-def test_absorption_refrigerator():
+def refrigerator(room=4.0, own=(0, 0, 0), interaction=0.0):
+    """Its baths see the gaps 1, `room` and 3, and its Hamiltonian has its `own`."""
     numbers, flips = machines.on_each(NUMBER, 3), machines.on_each(SIGMA_X, 3)
-    rows = zip(("cold", "room", "work"), (1, 0.8, 0.1), flips, (1, 4, 3), numbers, strict=True)
+    rows = zip(("cold", "room", "work"), (1, 0.8, 0.1), flips, (1, room, 3), numbers, strict=True)
     baths = [Bath(name, beta, x, 0.05, gap * n) for name, beta, x, gap, n in rows]
-    flows = machines.steady_state(0.02 * link(8, 0b101, 0b010), baths, noise=True)
+    bare = np.tensordot(own, numbers, 1) + interaction * numbers[0] @ numbers[1]
+    return machines.steady_state(bare + 0.02 * link(8, 0b101, 0b010), baths, noise=True)
+
+
+@pytest.mark.parametrize(
+    "frame", [((1, 3.99, 3), 0), ((0, -0.01, 0), 0), ((1, 3.99, 3), 0.05)], ids=["lab", "rotating", "n1 n2"]
+)
+def test_power_that_local_baths_make_is_no_engine(frame):
+    """Each exchange takes 1 from the cold bath and 3 from the hottest, and gives 3.99 to the room."""
+    with pytest.warns(machines.LocalBathWarning, match="with no drive"):
+        flows = refrigerator(3.99, *frame)
+    assert flows.mode == "refrigerator"
+    assert flows.local_power == pytest.approx(0.01 * float(flows.currents["cold"]), rel=1e-9)
+
+
+def test_a_grid_tells_a_drive_from_local_baths():
+    """The pair's own gaps are those that its baths see, or those of a frame in which a drive joins them."""
+
+    def pair(gap):
+        hamiltonian = gap * N1 + N2 + 0.05 * SWAP
+        return machines.limit_cycle(two_baths(hamiltonian, betas=(0.1, 2.0), seen=(1.1 * N1, N2)))
+
+    assert jax.vmap(pair)(np.array([1.1, 1.0])).mode.tolist() == ["conductor", "engine"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_drive_makes_an_engine_in_any_frame():
+    for own in [(0, 0, 0), (1, 4, 3)]:  # the exchange is then driven at the frequency 0.01
+        flows = refrigerator(3.99, own)
+        assert (flows.mode, flows.local_power) == ("engine", 0)
+    assert refrigerator(4.0, (1, 4, 3)).local_power == 0
+
+
+def test_the_error_covers_a_variance_and_leaves_the_mode_alone():
+    """In so small a unit of energy, the error of a variance is larger than any current."""
+    flows = solve(two_baths(1e20 * PAIR, betas=(0.5e-20, 1e-20), rates=(1e19, 1e19)))
+    assert flows.error >= np.finfo(float).eps * flows.variances["hot"] > flows.currents["hot"]
+    assert flows.mode == "conductor"
+
+
+def test_a_power_of_zero_has_no_uncertainty_ratio():
+    flows = refrigerator()
+    assert np.isnan(flows.uncertainty_ratio())
+    entropy = 7.455608631e-4 * (4 * 0.8 - 1 - 3 * 0.1)
+    assert flows.uncertainty_ratio("cold") == pytest.approx(entropy * 9.609475856e-4 / 7.455608631e-4**2)
+
+
+def test_absorption_refrigerator():
+    flows = refrigerator()
     assert (flows.currents["cold"], flows.variances["cold"]) == pytest.approx(
         (7.455608631e-4, 9.609475856e-4), rel=1e-9
     )
@@ -153,7 +202,7 @@ def test_the_laws_of_thermodynamics():
     for seed in range(50):
         flows = solve(random_machine(seed))
         assert flows.converged
-        assert abs(flows.power) <= flows.error
+        assert abs(flows.power) <= flows.current_error
         assert flows.entropy_rate > 0
         assert flows.uncertainty_ratio("hot") >= 2  # without equal gaps, the jumps are classical
 

@@ -34,6 +34,7 @@ from ottojax.machines.trajectories import Evolution
 from ottojax.machines.validity import (
     LARGEST_RATIO,
     FastDriveWarning,
+    LocalBathWarning,
     Overlap,
     PositivityWarning,
     SecularWarning,
@@ -50,6 +51,10 @@ _FAST_DRIVE = (
     "a global bath follows H(t) at each instant, and so misses sidebands at which its rates differ. If the "
     'baths are always on, use equation="floquet"'
 )
+_NO_DRIVE = (
+    "They neglect the energy of the coupling between the parts. For heats that add up to zero, leave out "
+    'their hamiltonian, and use equation="redfield" or "universal" if gaps are close'
+)
 _NEGATIVE = 'The baths are too strong for this equation. equation="universal" keeps every state positive'
 
 
@@ -65,6 +70,8 @@ def explain(machine: Machine, result: Flows | Evolution, tolerance: Number) -> N
         _warn(f"the secular equation may not apply (secular_ratio = {ratio:.3g}): {cause}", SecularWarning)
     if (ratio := _largest(result.drive_ratio)) > LARGEST_RATIO:
         _warn(f"the drive may be too fast (drive_ratio = {ratio:.3g}): {_FAST_DRIVE}", FastDriveWarning)
+    if isinstance(result, Flows) and abs(power := np.asarray(result.local_power)) > 0:
+        _warn(f"local baths make the power {power:.3g} with no drive. {_NO_DRIVE}", LocalBathWarning)
     if isinstance(machine.equation, Redfield):
         lowest = -_largest(np.where(result.converged, -result.lowest_population, 0))
         if lowest < -np.asarray(tolerance):

@@ -13,10 +13,11 @@ from jaxtyping import Bool, Float, PyTree
 
 from ottojax.machines.drive import drive_ratio
 from ottojax.machines.flows import Flows
+from ottojax.machines.frames import local_power, with_known_shifts
 from ottojax.machines.large.survey import Survey
 from ottojax.machines.machine import Machine
 from ottojax.machines.oscillators.state import GaussianState
-from ottojax.machines.shapes import Flag, Matrix, PerAccount, Scalar
+from ottojax.machines.shapes import Flag, Matrix, Number, PerAccount, Scalar
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.spaces.balance import Cumulants, Square
 from ottojax.machines.spaces.base import Growth, Scales
@@ -47,6 +48,7 @@ class Solution(NamedTuple):
         mean: Of each account.
         variance: Of each account, or None.
         error: A bound on that of each mean.
+        variance_error: The same for each variance, or None.
         gross: To detect underflow: the largest account's Σ |h| |ρ|, which is its mean if no jumps cancel.
             With noise, the same for the variance if that is less.
         scales: Of the equation.
@@ -58,6 +60,7 @@ class Solution(NamedTuple):
     mean: PerAccount
     variance: PerAccount | None
     error: PerAccount
+    variance_error: PerAccount | None
     gross: Scalar
     scales: Scales
     faults: Faults
@@ -86,6 +89,9 @@ class LongRun(AbstractSolver[Flows]):
         self, machine: Machine, counting: Counting, tolerance: Scalar, *given: Survey
     ) -> tuple[Solution, Scalar]:
         """The solution, and the time that its cumulants are for."""
+
+    def solved(self, machine: Machine, tolerance: Number, *given: PyTree) -> Flows:
+        return super().solved(with_known_shifts(machine), tolerance, *given)
 
     def solve(self, machine: Machine, tolerance: Scalar, *given: PyTree) -> Flows:
         count, (betas, is_consistent) = machine.accounts, machine.temperatures()
@@ -120,6 +126,10 @@ class LongRun(AbstractSolver[Flows]):
         def of_particles(values: PerAccount) -> dict[int, Scalar]:
             return dict(zip(machine.counting, values[counting.heats :], strict=True))
 
+        largest_error = jnp.maximum(error, found.error.max(initial=0) / period)
+        if found.variance_error is not None:
+            largest_error = jnp.maximum(largest_error, found.variance_error.max() / period)
+
         faults = found.faults
         status = Status.first(
             {
@@ -138,7 +148,7 @@ class LongRun(AbstractSolver[Flows]):
             power=currents.sum(),
             entropy_rate=entropy_rate,
             converged=status == "converged",
-            error=error,
+            error=largest_error,
             betas=dict(enumerate(betas)),
             variances=None if variance is None else dict(enumerate(variance[:count])),
             power_variance=None if variance is None else variance[counting.heats - 1],
@@ -147,6 +157,8 @@ class LongRun(AbstractSolver[Flows]):
             drive_ratio=drive_ratio(machine, period) * spoil,
             particles=of_particles(mean),
             particle_variances=None if variance is None else of_particles(variance),
+            current_error=error,
+            local_power=local_power(machine, mean, found.error / period),
         )
 
 
@@ -194,7 +206,9 @@ def judged(
         ~is_unique(rounding, scales.mixing),
         ~is_accurate,
     )
-    return Solution(reported, cumulants.mean, cumulants.variance, errors.mean, gross, scales, faults)
+    return Solution(
+        reported, cumulants.mean, cumulants.variance, errors.mean, errors.variance, gross, scales, faults
+    )
 
 
 def is_unique(rounding: Rounding, mixing: Scalar | float = 0.0) -> Flag:
