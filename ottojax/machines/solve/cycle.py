@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Int, PyTree
 
@@ -31,7 +32,7 @@ from ottojax.machines.machine import Machine
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar
 from ottojax.machines.solve.floquet import FloquetCycle
 from ottojax.machines.solve.iterative import IteratedCycle
-from ottojax.machines.solve.long_run import LongRun, Solution, excess, judged
+from ottojax.machines.solve.long_run import SINGULAR, LongRun, Solution, excess, judged
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.solve.steady import solve_steady
 from ottojax.machines.spaces.balance import Balance, Cumulants, balance
@@ -158,11 +159,15 @@ class LimitCycle(LongRun):
         solution = judged(
             state, cumulants, rounding, magnitude, propagators.scales, counting, populations, tolerance
         )
-        if growth is not None:
-            solution = solution.with_growth(growth)
         # An exponent too large for any float has left NaN, which says nothing of the number of limit cycles.
         is_lost = jnp.isnan(counting.parts(propagators.changes[0]).matrix).any()
-        needs_steps = False if machine.constant else found.excess(counting, tolerance) > 1
+        needs_steps: Flag | bool = False if machine.constant else found.excess(counting, tolerance) > 1
+        if growth is not None:
+            # Where rounding cannot have made it overflow, the motion itself has grown past the largest float.
+            has_digits = np.finfo(machine.dtype).eps * propagators.magnitude.max() < SINGULAR
+            growth = growth._replace(is_unbounded=growth.is_unbounded | (is_lost & has_digits))
+            solution = solution.with_growth(growth)
+            needs_steps &= ~growth.is_unbounded  # there is no limit cycle for finer steps to resolve
         faults = solution.faults._replace(
             not_resolved=~propagators.resolved.all() | (solution.faults.too_stiff & needs_steps),
             not_unique=solution.faults.not_unique & ~is_lost,
