@@ -106,6 +106,9 @@ def test_a_new_kind_of_bath_is_one_file():
     )
     expected = current(0.0, 0.4), *jax.grad(current, (0, 1))(0.0, 0.4)
     np.testing.assert_allclose(found, expected, rtol=1e-12)
+    # Squeezing breaks detailed balance. Without it, the heat that enters the cold bath has infinite entropy.
+    assert np.isnan(flows(0.4).entropy_rate)
+    assert flows(0.0).entropy_rate == math.inf
 
 
 def test_the_citation_has_the_version():

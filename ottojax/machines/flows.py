@@ -74,7 +74,8 @@ class Flows(WithExtras, _Fields):  # type: ignore[misc]
             particle.
         power: Delivered by the machine, electrical power included: the sum of the currents.
         entropy_rate: −Σ βJ. Infinite if heat enters a bath at zero temperature. It is NaN if an account
-            has no β, or if a channel without one is not unital, as a reset is not.
+            has no β, if a bath's rates break detailed balance at its β, or if a channel without one is not
+            unital, as a reset is not.
         converged: Whether the state is unique, and every value is within the tolerance.
         error: An estimate of the largest error in a current, the power, a count or a variance, on the safe
             side.

@@ -172,6 +172,8 @@ class Machine:
         for contact in (contact for group in self.groups for contact in group.contacts):
             if contact.account is None:
                 known &= jax.vmap(Kraus.is_unital)(cast(Kraus, contact.bath)).all()
+            elif (bath := contact.bath).beta is not None and bath.is_spectral and not bath.is_thermal:
+                known &= jax.vmap(lambda one: one.obeys_detailed_balance(self.dtype))(bath).all()
         return known
 
     def temperatures(self) -> tuple[PerAccount, Flag]:

@@ -254,3 +254,15 @@ def test_what_has_no_temperature_is_no_refrigerator_and_has_no_entropy():
     )
     assert np.isnan(reset.entropy_rate)
     assert measure.entropy_rate > 0
+
+
+def test_a_new_kind_of_bath_needs_no_temperature():
+    class Noise(Bath):
+        def gamma(self, omega, particles):
+            return jnp.full_like(omega, self.rate)
+
+    flows = steady(Noise("noise", None, SIGMA_X, 0.1), Bath("cold", math.inf, SIGMA_X, 0.3))
+    assert flows.currents["noise"] == pytest.approx(0.3 * 0.1 / 0.5)
+    assert np.isnan(flows.entropy_rate)
+    with pytest.raises(ValueError, match="beta of bath 'hot'"):
+        Bath("hot", None, SIGMA_X, 0.1)

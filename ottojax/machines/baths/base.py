@@ -22,9 +22,12 @@ from ottojax.compiler.internals.products import adjoint
 from ottojax.compiler.reductions import largest
 from ottojax.machines.equations.eigenbasis import Eigenbasis
 from ottojax.machines.fields import Check, Described, StatedDims, scalar
-from ottojax.machines.shapes import Entries, Frequencies, Matrix, Number, Operator, Operators, Scalar
+from ottojax.machines.shapes import Entries, Flag, Frequencies, Matrix, Number, Operator, Operators, Scalar
 
 AnyArray = TypeVar("AnyArray", np.ndarray, Array)
+
+# In units of the temperature, and as a matrix like the Bohr frequencies.
+_TRIED_HEATS = np.geomspace(2.0**-20, 2.0**20, 256).reshape(16, 16)
 
 
 class AbstractBath(Described, abc.ABC):
@@ -34,6 +37,8 @@ class AbstractBath(Described, abc.ABC):
         operator_checks: For each of its own fields that holds matrices, or a function of time that gives
             them, what checks these. The other fields hold real numbers, or a function of one.
         is_spectral: Whether γ depends on ω. If not, its couplings are Lindblad operators in every equation.
+        is_thermal: Whether γ is written to obey detailed balance at `beta`, which it then needs. A class with
+            its own `gamma` does not inherit this.
         name: Of its account.
         beta: Its inverse temperature, or None if it has none.
         hamiltonian: What it sees, or None for the machine's own.
@@ -41,10 +46,16 @@ class AbstractBath(Described, abc.ABC):
 
     operator_checks: ClassVar[Mapping[str, Check]] = {"coupling": operators.hermitian}
     is_spectral: ClassVar[bool] = True
+    is_thermal: ClassVar[bool] = False
 
     name: str
     beta: Number | None
     hamiltonian: Operator | None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "gamma" in vars(cls) and "is_thermal" not in vars(cls):
+            cls.is_thermal = False
 
     @abc.abstractmethod
     def couplings(self, time: Scalar) -> Operators:
@@ -74,6 +85,20 @@ class AbstractBath(Described, abc.ABC):
         """μ, if it has one."""
         return None
 
+    def obeys_detailed_balance(self, dtype: np.dtype) -> Flag:
+        """Whether γ(ω)/γ(−ω) is the Boltzmann factor of `beta`. Only then is −βQ the bath's entropy."""
+        beta, mu, particles = jnp.asarray(self.beta, dtype), self.chemical_potential(), self.particles()
+        heat = _TRIED_HEATS.astype(dtype) / jnp.where((beta > 0) & (beta < jnp.inf), beta, 1)
+
+        def holds(gained: Scalar | None) -> Flag:
+            omega = heat if gained is None or mu is None else heat + gained * mu
+            up, down = self.gamma(omega, gained), self.gamma(-omega, None if gained is None else -gained)
+            misfit = abs(up - (up + down) * occupation(beta, heat))
+            # A rate need not be defined at every frequency, so NaN passes. So does one that underflows.
+            return ~(misfit > np.finfo(dtype).eps ** 0.5 * abs(up + down) + np.finfo(dtype).tiny ** 0.5).any()
+
+        return holds(None) if particles is None else jax.vmap(holds)(jnp.asarray(particles, dtype)).all()
+
     def guarded(self, seen: Eigenbasis, coupled: Entries) -> Self:
         """A copy whose `gamma` is safe at all these frequencies. A user's function may be so only at some."""
         return self
@@ -91,7 +116,7 @@ class AbstractBath(Described, abc.ABC):
     def __post_init__(self, _dims: StatedDims) -> None:
         if not isinstance(self.name, str):
             raise ValueError(f"a bath's name must be text, not {self.name!r}")
-        if self.beta is not None or self.is_spectral:
+        if self.beta is not None or self.is_thermal:
             vars(self).update(beta=scalar(self.called("beta"), self.beta, UP_TO_INFINITY))
         checks = self.operator_fields().items()
         self._read_operators(_dims, {field: (self.called(field), check) for field, check in checks})

@@ -4,7 +4,7 @@ $$\gamma(\omega) = \mathrm{rate}(|\omega|)/(1 + e^{\beta\omega}).$$
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +39,8 @@ class Bath(AbstractBath):
         >>> hot = machines.Bath("hot", 0.1, machines.SIGMA_X, 1 / 20)
         >>> cold = machines.Bath("cold", 1.0, machines.SIGMA_X, lambda omega: 0.01 * omega)
     """
+
+    is_thermal: ClassVar[bool] = True
 
     name: str
     beta: Number

@@ -65,6 +65,7 @@ class Lead(AbstractBath):
     """
 
     operator_checks: ClassVar[Mapping[str, Check]] = {"coupling": _annihilator}
+    is_thermal: ClassVar[bool] = True
 
     name: str
     beta: Number

@@ -49,7 +49,7 @@ def require_sound_bath(bath: AbstractBath, stage: Stage, time: Scalar) -> None:
             f"bath {bath.name!r} sees an unstable hamiltonian{when}: its coupling pushes a free "
             f"particle, which has no frequency. {remedy}"
         )
-    if np.isnan(bath.beta):  # type: ignore[arg-type]
+    if bath.beta is not None and np.isnan(bath.beta):
         return
     for frequency in found.frequencies[found.has_bad_rate.any(axis=0)]:
         raise ValueError(

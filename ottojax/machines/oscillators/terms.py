@@ -123,7 +123,8 @@ def pairs_of(bath: AbstractBath, seen: NormalModes, equation: AbstractEquation, 
     """Of a bath whose γ depends on ω."""
 
     shrink = None
-    if not isinstance(equation, Universal) and bath.even_and_odd(seen.frequencies) is not None:
+    has_both_parts = bath.beta is not None and bath.even_and_odd(seen.frequencies) is not None
+    if has_both_parts and not isinstance(equation, Universal):
         ratio = jnp.tanh(jnp.asarray(bath.beta, time.dtype) * seen.modes[-1] / 2)  # of odd to even
         shrink = jax.lax.stop_gradient(jnp.fmax(ratio, np.finfo(time.dtype).eps))
 
