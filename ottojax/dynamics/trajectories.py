@@ -22,6 +22,7 @@ from ottojax.engines.cycle import over_temperature
 from ottojax.numerics.algebra import exponential
 from ottojax.numerics.algebra.matrices import matmul
 from ottojax.numerics.algebra.powers import repeat
+from ottojax.numerics.special.periods import time_slack
 
 
 class Trajectory(NamedTuple):
@@ -109,13 +110,15 @@ def _evolve(model: Model, times: Array, initial: Array | None) -> Trajectory:
     else:
         # The remainder is exact, so a late time still falls in the right stroke.
         phase = jnp.fmod(t, model.period)
-        # A multiple of the period may round to just before the cycle ends, and a sudden ramp with it.
-        ended = model.period - phase < 2 * jnp.finfo(t.dtype).eps * t
+        # The work jumps at a sudden ramp, so rounding must not decide on which side of it a time falls.
+        slack = time_slack(t, model.durations)
+        ended = model.period - phase < slack
         phase = jnp.where(ended, phase - jax.lax.stop_gradient(phase), phase)
         cycles = jnp.round((t - phase) / model.period)
         begins = jnp.concatenate([jnp.zeros_like(model.durations[:1]), jnp.cumsum(model.durations[:-1])])
-        stroke = jnp.searchsorted(begins[1:], phase, side="right", method="compare_all")
+        stroke = jnp.searchsorted(begins[1:], phase + slack, side="right", method="compare_all")
         part = (phase - begins[stroke]) / jnp.where(model.durations == 0, 1, model.durations)[stroke]
+        part = differentiated_as(jnp.maximum(part, 0), part)
         since = generator.since_start()
         vectors = _apply(since[stroke], repeat(since[-1], cycles, vectors))
     scale = part[..., None, None]

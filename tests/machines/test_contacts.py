@@ -190,6 +190,14 @@ def test_evolving_through_channels():
                 assert found[i] == pytest.approx(value, abs=1e-12)
 
 
+def test_times_that_were_added_up_fall_after_their_kicks():
+    kicked, times = [Stroke(0.1, NUMBER), Channel(SIGMA_X)], np.cumsum(np.full(5000, 0.1))
+    kicks = np.arange(1, 5001)
+    for early, passed in ((0, kicks), (1e-8, kicks - 1)):
+        run = machines.evolve(kicked, times - early, [1, 0])
+        np.testing.assert_allclose(run.populations[:, 1], passed % 2, atol=1e-9)
+
+
 def test_steps_may_hold_channels():
     durations = np.array([0.3, 1.0, 0.6])
     flows = machines.limit_cycle(machines.Steps(measured, durations), noise=True)

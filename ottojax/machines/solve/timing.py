@@ -16,8 +16,8 @@ from ottojax.machines.shapes import Flag, Scalar, State
 from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.choice import StrokeSpace
 from ottojax.machines.steps.base import PerTime
-from ottojax.machines.steps.mesh import hair
 from ottojax.machines.trajectories import Evolution
+from ottojax.numerics.special.periods import time_slack
 from ottojax.status import Status
 
 
@@ -76,7 +76,7 @@ def timing_of(cycle: Schedule, times: PerTime) -> Timing:
         return Timing(cycles, stroke, phase - begins[stroke])
 
     # The state jumps at a channel, so rounding must not decide on which side of it a time falls.
-    slack = hair(jax.lax.stop_gradient(times))
+    slack = time_slack(times, durations)
     completes = repeats & (phase + slack >= period)
     cycles, phase = cycles + completes, phase - jnp.where(completes, period, 0)
     stroke = jnp.searchsorted(begins, phase + slack, side="right", method=method) - 1
