@@ -79,7 +79,8 @@ class Channel(Described):
     r"""A step of no duration, $\rho \to \sum_k K_k \rho K_k^\dagger$: a gate, an unread measurement, a reset.
 
     Attributes:
-        kraus: One unitary matrix, or a list of matrices with Σ K†K = 1.
+        kraus: One unitary matrix, or a list of matrices with Σ K†K = 1. That may be off by 1e-9 for each
+            level, or by 1e-5 in float32, and the trace is still kept.
         name: Of the account that its heat goes to. Without one, the energy that it changes is work.
         beta: The inverse temperature that it stands for. With a name and without this, the entropy rate is
             NaN.

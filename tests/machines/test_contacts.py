@@ -198,6 +198,14 @@ def test_times_that_were_added_up_fall_after_their_kicks():
         np.testing.assert_allclose(run.populations[:, 1], passed % 2, atol=1e-9)
 
 
+def test_qutips_kraus_operators_are_accepted():
+    a, start = qutip.destroy(4), qutip.fock_dm(4, 2)
+    channel = (0.3 * qutip.liouvillian(qutip.num(4), [0.1 * a, 0.03 * a.dag()])).expm()
+    end = machines.one_pass([Channel(qutip.to_kraus(channel))], start)
+    assert end.converged
+    np.testing.assert_allclose(end.states, channel(start).full(), rtol=0, atol=4e-9)
+
+
 def test_steps_may_hold_channels():
     durations = np.array([0.3, 1.0, 0.6])
     flows = machines.limit_cycle(machines.Steps(measured, durations), noise=True)
@@ -244,7 +252,7 @@ def steady(*baths):
         (lambda: steady(Lead("left", 1, 0, A, 1), Lead("left", 1, 2, A, 1)), "'left' has two chemical pot"),
         (lambda: Lead("left", 1.0, math.inf, A, 1.0), "mu of bath 'left'"),
         (lambda: Lead("left", 1.0, 0.0, SIGMA_X, 1.0), "coupling of bath 'left' must remove one particle"),
-        (lambda: steady(Lead("left", 1.0, 2.0, A, machines.bosonic(1.0, 1.0, 2.0))), "'left' at energy 1"),
+        (lambda: steady(Lead("left", 1.0, 2.0, A, machines.bosonic(1.0, 1.0, 2.0))), "energy 1.*hamiltonian="),
         (lambda: machines.fermions(0), "count"),
     ],
 )

@@ -67,7 +67,7 @@ def test_the_thermoelectric_double_dot(equation, expected):
 
 
 def test_redfield_against_qutip():
-    """With real matrices: for complex ones, QuTiP 5.3's tensor of a flat spectrum is not Lindblad's."""
+    """With real matrices: QuTiP 5.3.1 conjugates a complex coupling in the eigenbasis of H."""
     rng = np.random.default_rng(1)
     hamiltonian, *couplings = (hermitian(rng, 4).real for _ in range(3))
     spectra = [

@@ -298,6 +298,13 @@ def test_a_cycle_with_a_channel_and_noise():
     assert_agree(*(machines.limit_cycle(strokes, True, method=method) for method in METHODS))
 
 
+def test_a_gate_alone():
+    gate = unitary(np.random.default_rng(0), 37)
+    end = machines.one_pass([Channel(gate)], np.eye(37)[0])
+    assert (end.converged, end.times) == (True, 0)
+    np.testing.assert_allclose(end.states, np.outer(gate[:, 0], gate[:, 0].conj()), atol=1e-13)
+
+
 def test_a_driven_evolution_and_its_slope_in_the_time_of_a_jump():
     (hamiltonian, baths), (x, _) = chain(2), on_each(SIGMA_X, 2)
     times = np.array([[3.0, 0.0], [0.7, 1e6]])

@@ -466,7 +466,7 @@ VACUUM = [0, 0], np.eye(2) / 2
         (lambda: steady_state(well(1.0), [Bath("b", 1.0, np.eye(3), 1.0)]), "bath 'b' is a matrix"),
         (lambda: steady_state(well(1.0), [Bath("b", 1.0, Q @ Q, 1.0)]), "bath 'b' has a quadratic term"),
         (lambda: steady_state(P @ P - Q @ Q, [BATH]), "bath 'bath' sees an unstable hamiltonian"),
-        (lambda: steady_state(-well(1.0), [BATH]), "no lower bound"),
+        (lambda: steady_state(-well(1.0), [BATH]), "no lower bound.*rotating frame.*hamiltonian="),
         (lambda: steady_state(well(0.0), [BATH]), "pushes a free particle"),
         (lambda: pair(link=2.0), "sees an unstable hamiltonian"),
         (lambda: steady_state(well(1.0), [Bath("b", 1.0, Q, lambda w: -w)]), "bath 'b' at frequency 1"),

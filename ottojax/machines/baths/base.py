@@ -6,7 +6,8 @@ the bath. `equations` turns $A$ and $\gamma$ into terms of the master equation.
 """
 
 import abc
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self, TypeVar
 
 import jax
@@ -129,6 +130,17 @@ class AbstractBath(Described, abc.ABC):
     def called(self, field: str) -> str:
         """A field's name in a message."""
         return f"{field if field in ('beta', 'mu') else 'the ' + field} of bath {self.name!r}"
+
+    @contextlib.contextmanager
+    def advising_on_frames(self) -> Iterator[None]:
+        """Add to a ValueError about what a global bath sees, which in a rotating frame is not the true H."""
+        try:
+            yield
+        except ValueError as error:
+            if self.hamiltonian is not None:
+                raise
+            advice = "In a rotating frame, give the bath the laboratory's H as hamiltonian=H"
+            raise ValueError(f"{error}. {advice}") from None
 
 
 def occupation(beta: Number, energy: Frequencies) -> Frequencies:

@@ -49,5 +49,5 @@ def _defect(kraus: Stack) -> Scalar:
 
 
 def _allowed(kraus: Stack) -> float:
-    """Room for a matrix exponential, and less than the default tolerance."""
-    return 1e-5 if kraus.dtype in (np.float32, np.complex64) else 1e-10
+    """QuTiP's `to_kraus` drops eigenvalues of the Choi matrix below 1e-9. Each level may add so much."""
+    return 1e-5 if kraus.dtype in (np.float32, np.complex64) else 1e-9 * kraus.shape[-1]

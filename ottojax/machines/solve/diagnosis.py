@@ -19,7 +19,7 @@ from ottojax.compiler import stacks
 from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.internals.quick import jit_small
 from ottojax.compiler.promotion import with_standard_promotion
-from ottojax.machines.baths.base import operator_at
+from ottojax.machines.baths.base import AbstractBath, operator_at
 from ottojax.machines.equations.redfield import Redfield
 from ottojax.machines.fields import Check
 from ottojax.machines.floquet.harmonics import SIDE
@@ -123,13 +123,18 @@ def _name_bad_value(machine: Machine, horizon: float) -> None:
                 bath = contact.bath.unchecked(name=machine.names[int(contact.account)])
                 for field, check in bath.operator_fields().items():
                     _require(check, bath.called(field), getattr(bath, field), time)
-                if machine.modes:
-                    require_sound_bath(bath, stage, time)
-                    continue
-                seen = operator_at(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian, time)
-                if not np.isnan(seen).any():
-                    basis = stage.equation.basis(seen)
-                    bath.explain(basis._replace(frequencies=basis.frequencies + sidebands), time)
+                with bath.advising_on_frames():
+                    if machine.modes:
+                        require_sound_bath(bath, stage, time)
+                    else:
+                        _require_sound_rates(bath, stage, time, sidebands)
+
+
+def _require_sound_rates(bath: AbstractBath, stage: Stage, time: Scalar, sidebands: Array | int) -> None:
+    seen = operator_at(stage.hamiltonian if bath.hamiltonian is None else bath.hamiltonian, time)
+    if not np.isnan(seen).any():
+        basis = stage.equation.basis(seen)
+        bath.explain(basis._replace(frequencies=basis.frequencies + sidebands), time)
 
 
 def _require(check: Check, name: str, operator: Operator, time: Scalar) -> None:

@@ -140,9 +140,8 @@ def _evolved(
         is_centred = not is_traced(state.means) and not np.any(state.means)
         machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
     if stroke_method(method, machine, noise=False) == "iterative":
-        require_period(machine, ABOVE_ZERO)
-        times = machine.durations.sum() if times is None else times
-        effort = effort_for(machine, (times, state, tolerance), is_long=True, times=times.size)
+        count = 1 if times is None else times.size
+        effort = effort_for(machine, (times, state, tolerance), is_long=True, times=count)
         marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
         return marching(machine, tolerance, times, state, *survey.of_cycle(machine, state))
     if needs_modes(machine):

@@ -37,7 +37,10 @@ MOST_PASSES = 2**14  # strokes that a time may lie ahead, since each is gone thr
 
 @dataclasses.dataclass(frozen=True)
 class Marching(AbstractSolver[Evolution]):
-    """The path from a given state, with the most time steps in each stroke."""
+    """The path from a given state, with the most time steps in each stroke.
+
+    It is given the times, the state and the surveys. Without times, it finds the end of one pass.
+    """
 
     most_steps: int
     varying_temperatures: bool
@@ -48,6 +51,8 @@ class Marching(AbstractSolver[Evolution]):
 
     def solve(self, machine: Machine, tolerance: Scalar, *given: Array) -> Evolution:
         times, initial, *surveys = given
+        is_one_pass = times is None
+        times = machine.durations.sum() if is_one_pass else times
         particles, flat = len(machine.counting), NON_NEGATIVE.spoil(times.ravel())
         manner = Manner(
             Counting(machine.accounts + particles, False, particles),
@@ -59,17 +64,25 @@ class Marching(AbstractSolver[Evolution]):
         course = Course.of(machine.counted(), surveys, UP_TO_INFINITY, manner, accuracy)  # type: ignore[arg-type]
         start = initial.real + initial.imag
 
+        def timed(course: Course, times: PerTime) -> Timing:
+            if is_one_pass:  # channels alone have no period to count cycles by
+                return Timing(jnp.ones_like(times), jnp.zeros(1, jnp.int32), jnp.zeros_like(times))
+            return timing_of(course, times)
+
+        def rows_of(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Array:
+            return _rows(course, times, timed(course, times), start, manner)
+
         def replayed(
             arguments: tuple[Course, PerTime, Matrix, Accuracy], moving: tuple[Course, ...]
         ) -> Array:
-            return _rows(arguments[0].for_derivatives(moving[0], arguments[3]), *arguments[1:3], manner)
+            return rows_of(arguments[0].for_derivatives(moving[0], arguments[3]), *arguments[1:3], manner)
 
         fixed = jax.lax.stop_gradient((course, flat, start))
         rows = differentiated_through(
-            replayed, _rows(*fixed, manner._replace(exact=False)), (course, flat, start, accuracy)
+            replayed, rows_of(*fixed, manner._replace(exact=False)), (course, flat, start, accuracy)
         )
 
-        timing, pace = timing_of(fixed[0], fixed[1]), course.pace
+        timing, pace = timed(fixed[0], fixed[1]), course.pace
 
         def so_far(whole: Float[Array, " strokes"], part: PerTime) -> PerTime:
             before = jnp.where(jnp.arange(len(whole)) < timing.stroke[:, None], whole, 0).sum(axis=1)
@@ -102,11 +115,13 @@ def _is_within_reach(course: Course, timing: Timing) -> Array:
     return (passes <= first_beyond) & (passes < MOST_PASSES) & (timing.elapsed <= reach[timing.stroke])
 
 
-def _rows(course: Course, times: PerTime, start: Matrix, manner: Manner) -> Float[Array, "times columns"]:
+def _rows(
+    course: Course, times: PerTime, timing: Timing, start: Matrix, manner: Manner
+) -> Float[Array, "times columns"]:
     """For each time, the state's coordinates and then each account's heat."""
     if not times.size:
         return jnp.zeros((0, start.size + manner.counting.accounts), start.dtype)
-    timing, strokes = timing_of(course, times), len(course.durations)
+    strokes = len(course.durations)
     is_wanted = _is_within_reach(course, timing)
     passes = jnp.where(is_wanted, _passes(course, timing), 0).astype(jnp.int32)
     order = jnp.argsort(jax.lax.stop_gradient(times))
