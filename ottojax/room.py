@@ -12,7 +12,7 @@ from pathlib import Path
 _CGROUP_V2 = ("memory.max", "memory.current", "")
 _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 
-
+_SMALL = 2**28  # bytes
 _USE_ZARR = "Give an output that ends in .zarr, which is written tile by tile, or use fewer points"
 
 
@@ -25,9 +25,14 @@ def require_memory(what: str, needed: int, advice: str = _USE_ZARR) -> None:
         )
 
 
+def fits(needed: int) -> bool:
+    """Whether `require_if_large` would pass."""
+    return needed <= _SMALL or needed <= free_memory()
+
+
 def require_if_large(what: str, needed: int, advice: str) -> None:
     """The same for a call that is mostly small, and then should not wait for the system to be asked."""
-    if needed > 2**28:
+    if needed > _SMALL:
         require_memory(what, needed, advice)
 
 

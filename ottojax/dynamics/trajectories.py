@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike
 
+from ottojax import room
 from ottojax.arguments.checks import NON_NEGATIVE, as_real
 from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.internals.devices import on_any_mesh
@@ -23,6 +24,8 @@ from ottojax.numerics.algebra import exponential
 from ottojax.numerics.algebra.matrices import matmul
 from ottojax.numerics.algebra.powers import repeat
 from ottojax.numerics.special.periods import time_slack
+
+NUMBERS_PER_TIME = 100
 
 
 class Trajectory(NamedTuple):
@@ -72,6 +75,7 @@ def evolve(model: Model, times: ArrayLike, initial: Any = None) -> Trajectory:
     require_model(model)
     array = as_real("times", times, beside=getattr(model, "quantities", None))
     NON_NEGATIVE.require("times", array)
+    _require_room(model, array.size)
     return _evolve(model, array.astype(model.bias.dtype), states.require_state(model, initial))
 
 
@@ -96,7 +100,14 @@ def cycle_by_cycle(model: Model, count: int, initial: Any = None) -> Trajectory:
         raise ValueError("this engine runs continuously and has no cycles; use evolve")
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
         raise ValueError(f"count = {count!r} is not a whole number in the range [0, inf)")
+    _require_room(model, int(count) + 1)
     return _cycles(model, np.arange(count + 1, dtype=model.bias.dtype), states.require_state(model, initial))
+
+
+def _require_room(model: Model, times: int) -> None:
+    """Raise ValueError unless a trajectory at so many times fits the free memory."""
+    needed = NUMBERS_PER_TIME * times * model.bias.dtype.itemsize
+    room.require_if_large(f"a trajectory at {times:,} times", needed, "Use fewer, or float32")
 
 
 @jax.jit

@@ -53,7 +53,8 @@ def link(levels: int, one: int, other: int) -> Float[np.ndarray, "levels levels"
         >>> print(machines.link(3, 0, 2)[0])
         [0. 0. 1.]
     """
-    matrix = np.zeros((whole_number("levels", levels, 2),) * 2)
+    _require_room(levels := whole_number("levels", levels, 2), 1, np.dtype(float))
+    matrix = np.zeros((levels, levels))
     for name, level in (("one", one), ("other", other)):
         if whole_number(name, level, 0) >= levels:
             raise ValueError(f"{name} = {level!r} is outside its range [0, {levels - 1}]")

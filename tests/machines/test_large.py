@@ -4,6 +4,7 @@ import functools
 import math
 import signal
 import threading
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -227,6 +228,20 @@ def test_tiny_populations_keep_their_digits(wrapped):
     np.testing.assert_allclose(np.diag(flows.state).real[:6], expected, rtol=1e-9)
 
 
+def test_a_slow_retry_is_announced_and_a_converged_result_gets_none(monkeypatch):
+    """The same cavity, with the limit for a quick retry moved below its size."""
+    monkeypatch.setattr("ottojax.machines.solve.steady.QUICKLY_RETRIED", 16)
+    a = machines.lowering(18)
+    cavity = 0.3 * (a + a.T), [Bath("loss", np.inf, a + a.T, 1.0, a.T @ a)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        flows = machines.steady_state(*cavity)
+        assert flows.converged
+        assert flows.currents["loss"] == pytest.approx(-0.36, rel=1e-9)
+        with pytest.raises(RuntimeWarning, match="18 levels are solved again by the dense method"):
+            machines.steady_state(*cavity, tolerance=1e-17)
+
+
 def test_gmres_on_a_matrix_that_needs_restarts():
     rng = np.random.default_rng(0)
     matrix, right = np.eye(60) + 0.08 * rng.normal(size=(60, 60)), 1e-200 * rng.normal(size=60)
@@ -361,6 +376,13 @@ REFUSALS = {
         *chain(4), conserved=X[0]
     ),
     "conserved does not commute": lambda: machines.steady_state(*chain(4), conserved=N[0]),
+    "36 levels at 1,000,000 times needs about 62": lambda: machines.evolve(
+        [Stroke(1.0, np.eye(36))], np.zeros(10**6), np.eye(36)[0]
+    ),
+    "36 levels with 300 strokes needs about 12": lambda: machines.limit_cycle([Stroke(1.0, np.eye(36))] * 300),
+    "dense steady state of 64 levels needs about": lambda: machines.steady_state(*chain(6), True, method="dense"),
+    "13 operators on 8,192 levels needs about": lambda: on_each(NUMBER, 13),
+    "an operator on 100,000 levels needs about": lambda: machines.link(10**5, 0, 1),
     "1024 levels with 2 couplings or jump operators needs about": lambda: machines.steady_state(
         np.eye(1024), [Jumps("losses", [sparse.eye(1024, k=1), sparse.eye(1024, k=2)])]
     ),

@@ -40,6 +40,7 @@ from ottojax.machines.spaces.base import Growth
 from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.gaussian import Gaussian
+from ottojax.machines.spaces.memory import require_for_steady_state, require_for_strokes
 from ottojax.machines.spaces.rounding import Rounding, rounding_errors
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators
@@ -96,12 +97,15 @@ def limit_cycle(
     if method == "iterative":
         effort, steps = effort_for(machine, tolerance, is_long=True), check_max_steps(max_steps) or MOST_STEPS
         return IteratedCycle(*options, effort, steps)(machine, tolerance, *of_cycle(machine))
-    if not needs_modes(machine):
-        return LimitCycle(*options, budget)(machine, tolerance)
-    require_floquet(machine)
-    if all(contact.bath.is_spectral for contact in machine.contacts):
-        return FloquetCycle(*options, most_panels(max_steps))(machine, tolerance)
-    return DressedCycle(*options, budget, most_panels(max_steps))(machine, tolerance)
+    if needs_modes(machine):
+        require_floquet(machine)
+        if all(contact.bath.is_spectral for contact in machine.contacts):
+            require_for_steady_state(machine, bool(noise))
+            return FloquetCycle(*options, most_panels(max_steps))(machine, tolerance)
+    require_for_strokes(machine, bool(noise))
+    if needs_modes(machine):
+        return DressedCycle(*options, budget, most_panels(max_steps))(machine, tolerance)
+    return LimitCycle(*options, budget)(machine, tolerance)
 
 
 class _Attempt(NamedTuple):

@@ -80,6 +80,15 @@ def explain(machine: Machine, result: Flows | Evolution, tolerance: Number) -> N
             )
 
 
+def announce_retry(levels: int) -> None:
+    """Warn that the dense method is about to take over, which is slow at so many levels."""
+    _warn(
+        f"iteration has not converged, so these {levels} levels are solved again by the dense method, which "
+        'may take minutes. method="iterative" returns the first result, and a larger tolerance may accept it',
+        RuntimeWarning,
+    )
+
+
 def _largest(values: ArrayLike) -> float:
     return float(np.fmax.reduce(np.asarray(values), axis=None, initial=0))
 

@@ -44,6 +44,7 @@ from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.gaussian import Gaussian
+from ottojax.machines.spaces.memory import require_for_strokes
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_initial
 from ottojax.machines.steps.base import Path, PerTime, applied, at_times
@@ -139,13 +140,14 @@ def _evolved(
     if isinstance(state, GaussianState):
         is_centred = not is_traced(state.means) and not np.any(state.means)
         machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
+    count = 1 if times is None else times.size
     if stroke_method(method, machine, noise=False) == "iterative":
-        count = 1 if times is None else times.size
         effort = effort_for(machine, (times, state, tolerance), is_long=True, times=count)
         marching = Marching(check_max_steps(max_steps) or MOST_STEPS, bool(varying_temperatures), effort)
         return marching(machine, tolerance, times, state, *survey.of_cycle(machine, state))
     if needs_modes(machine):
         require_floquet(machine)
+    require_for_strokes(machine, noise=False, times=count)
     budget = Budget.of(equal_levels(machine, noise=False), check_max_steps(max_steps))
     return Evolve(budget, bool(varying_temperatures), most_panels(max_steps))(
         machine, tolerance, times, state

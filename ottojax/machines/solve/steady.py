@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PyTree
 
+from ottojax import room
 from ottojax.arguments.checks import is_traced, require_flag
 from ottojax.arguments.operators import OperatorLike, hermitian
 from ottojax.compiler import stacks
@@ -40,14 +41,17 @@ from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.spaces.balance import balance
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
+from ottojax.machines.spaces.memory import require_for_steady_state, steady_bytes
 from ottojax.machines.spaces.populations import Populations
 from ottojax.machines.spaces.rounding import ROUNDINGS, rounding_errors
 from ottojax.machines.terms import Terms, terms_at
 from ottojax.numerics.algebra.eigen import relative_resolution
 from ottojax.numerics.algebra.krylov import Effort
+from ottojax.status import Status
 
 ITERATED_FROM = 16  # levels
-RETRIED_IN_BATCHES = 32  # levels; above that, the memory for the matrices of a whole batch is not set aside
+# Above so many levels the dense method may take minutes, and too much memory to set aside for a whole batch.
+QUICKLY_RETRIED = 32
 LONG = 128  # levels, above which a solve takes seconds
 # A batch goes in blocks whose generators have so many entries in all. Fresh memory for the whole of it would
 # cost more than the arithmetic, and one point with equal levels would make all take their coherences.
@@ -76,7 +80,8 @@ def steady_state(
         tolerance: The error that `converged` allows, relative to the largest current or variance. The default
             is 1e-9, and 1e-3 in float32.
         method: "dense" builds the generator, for up to 64 levels. "iterative" only applies it, and is the
-            default from 16 levels on. By default, what that cannot resolve is tried again with the other.
+            default from 16 levels on. By default, what that cannot resolve is tried again with the other,
+            after a warning if that will be slow.
         conserved: A diagonal matrix, such as the number of particles, that commutes with H for all values of
             its parameters. It lets a traced H be solved in blocks, as a concrete one is without being asked.
 
@@ -115,6 +120,8 @@ def solve_steady(
     # In a batch, and for a derivative, the matrix of 16 levels is as quick.
     dense_up_to = ITERATED_FROM if is_traced(machine) or not is_known else ITERATED_FROM - 1
     if chosen_method(method, machine, STEADY_LIMITS, dense_up_to) == "dense":
+        if not solver.by_populations:
+            require_for_steady_state(machine, noise)
         return solver(machine, tolerance)
     if method is None and solver.by_populations:
         return solver(machine, tolerance)
@@ -122,9 +129,10 @@ def solve_steady(
     effort = effort_for(machine, tolerance, is_long=machine.levels > LONG)
     # The matrix bounds the error of each entry, so it can vouch for smaller currents and slower decays.
     may_retry = method is None and machine.levels <= (
-        RETRIED_IN_BATCHES if is_batched(machine) else STEADY_LIMITS["dense"]
+        QUICKLY_RETRIED if is_batched(machine) else STEADY_LIMITS["dense"]
     )
-    if may_retry and machine.levels <= RETRIED_IN_BATCHES:  # the matrix then costs less than a long basis
+    may_retry = may_retry and room.fits(steady_bytes(machine, noise))
+    if may_retry and machine.levels <= QUICKLY_RETRIED:  # the matrix then costs less than a long basis
         effort = effort._replace(restart=effort.restart // 4, limit=effort.limit // 4)
     iterating = dataclasses.replace(
         solver,
@@ -137,15 +145,23 @@ def solve_steady(
         return iterating(machine, tolerance, survey)
     checked = check_tolerance(machine, tolerance)
     flows = iterating.solved(machine, checked, survey)
-    if known_value(flows.converged) and not _has_lost_populations(machine, known_value(flows.state)):
+    is_final = known_value(flows.status.code) in (int(Status("converged")), int(Status("bad input")))
+    if is_final and not _has_lost_populations(machine, known_value(flows.state)):
         diagnosis.explain(machine, flows, checked)
         return flows
+    if machine.levels > QUICKLY_RETRIED:
+        diagnosis.announce_retry(machine.levels)
     return solver(machine, tolerance)
 
 
 def _has_lost_populations(machine: Machine, state: Array | np.ndarray | None) -> Flag | bool:
-    """Iteration leaves ε in every population. Under local baths, the matrix keeps a small one's digits."""
-    if state is None or any(contact.bath.hamiltonian is None for contact in machine.contacts):
+    """Iteration leaves ε in every population. Under local baths, the matrix keeps a small one's digits.
+
+    The result has converged all the same, so that is worth only a short wait.
+    """
+    if state is None or machine.levels > QUICKLY_RETRIED:
+        return False
+    if any(contact.bath.hamiltonian is None for contact in machine.contacts):
         return False
     return state.diagonal().real.min() < np.finfo(machine.dtype).eps ** 0.6
 
@@ -240,9 +256,11 @@ class SteadyState(LongRun):
             again = jax.checkpoint(
                 lambda every: _solution(dense, every, tolerance, has_any), prevent_cse=False
             )
-            return jax.lax.cond(
-                largest_in_batch(needed.astype(jnp.int32)) > 0, again, lambda _: found, terms()
-            )
+            is_retried = largest_in_batch(needed.astype(jnp.int32)) > 0
+            if machine.levels > QUICKLY_RETRIED:
+                announce = functools.partial(diagnosis.announce_retry, machine.levels)
+                jax.lax.cond(is_retried, lambda: jax.debug.callback(announce), lambda: None)
+            return jax.lax.cond(is_retried, again, lambda _: found, terms())
 
         if self.by_populations is not None:
             return (by_populations() if self.by_populations else with_coherences()), one
