@@ -31,6 +31,24 @@ def test_fermions_anticommute():
         np.testing.assert_array_equal(a, qutip.fdestroy(3, i).full())
 
 
+def test_fermions_of_mixed_parity_are_refused():
+    c, d = machines.fermions(2)
+    mixed, paired = np.array([[1, 1, 0, 0], [1, 0, 0, 1]]) / 2**0.5
+
+    def end(coupling, ket):
+        return machines.one_pass(Stroke(1.0, 0 * N1, Lead("lead", 0.0, 0.0, coupling, 1.0)), ket)
+
+    for coupling in (c, d, 0.6 * c + 0.8 * d):
+        with pytest.raises(ValueError, match="an even and an odd number of fermions"):
+            end(coupling, mixed)
+    traced = jax.vmap(end, (None, 0))(c, np.stack([mixed, paired]))
+    assert traced.status.text.tolist() == ["bad input", "converged"]
+    assert traced.states[1, 0, 3] == pytest.approx(math.exp(-0.5) / 2)
+    # A qubit that stands before the dot keeps its coherence.
+    beside = end(np.kron(np.eye(2), A), np.kron([1, 1], [1, 0]) / 2**0.5)
+    assert np.trace(beside.states @ np.kron(SIGMA_X, np.eye(2))) == pytest.approx(1)
+
+
 def test_the_anderson_dot():
     leads = [
         Lead(name, 1.0, mu, c, 0.5)

@@ -34,6 +34,7 @@ from ottojax.machines.large import survey
 from ottojax.machines.large.choice import MOST_STEPS, effort_for, stroke_method
 from ottojax.machines.machine import Machine
 from ottojax.machines.oscillators.state import GaussianState
+from ottojax.machines.parity import with_definite_parity
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.marching import Marching
@@ -140,6 +141,8 @@ def _evolved(
     if isinstance(state, GaussianState):
         is_centred = not is_traced(state.means) and not np.any(state.means)
         machine = dataclasses.replace(machine, is_displaced=machine.is_displaced or not is_centred)
+    else:
+        state = with_definite_parity(state, machine)
     count = 1 if times is None else times.size
     if stroke_method(method, machine, noise=False) == "iterative":
         effort = effort_for(machine, (times, state, tolerance), is_long=True, times=count)
