@@ -25,8 +25,6 @@ from ottojax.numerics.algebra.matrices import matmul
 from ottojax.numerics.algebra.powers import repeat
 from ottojax.numerics.special.periods import time_slack
 
-NUMBERS_PER_TIME = 100
-
 
 class Trajectory(NamedTuple):
     """An engine at a set of times. Heat, work and entropy production are totals since time zero.
@@ -75,7 +73,7 @@ def evolve(model: Model, times: ArrayLike, initial: Any = None) -> Trajectory:
     require_model(model)
     array = as_real("times", times, beside=getattr(model, "quantities", None))
     NON_NEGATIVE.require("times", array)
-    _require_room(model, array.size)
+    _require_room(model, array.size, 3 * _size(model) ** 2)  # each time has its own matrix exponential
     return _evolve(model, array.astype(model.bias.dtype), states.require_state(model, initial))
 
 
@@ -100,13 +98,18 @@ def cycle_by_cycle(model: Model, count: int, initial: Any = None) -> Trajectory:
         raise ValueError("this engine runs continuously and has no cycles; use evolve")
     if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
         raise ValueError(f"count = {count!r} is not a whole number in the range [0, inf)")
-    _require_room(model, int(count) + 1)
+    _require_room(model, int(count) + 1, 6 * _size(model))
     return _cycles(model, np.arange(count + 1, dtype=model.bias.dtype), states.require_state(model, initial))
 
 
-def _require_room(model: Model, times: int) -> None:
-    """Raise ValueError unless a trajectory at so many times fits the free memory."""
-    needed = NUMBERS_PER_TIME * times * model.bias.dtype.itemsize
+def _size(model: Model) -> int:
+    """The most numbers in a state with its heats and work."""
+    return 4**model.qubits + LEDGER
+
+
+def _require_room(model: Model, times: int, numbers: int) -> None:
+    """Raise ValueError unless so many numbers for each time fit the free memory."""
+    needed = numbers * times * model.bias.dtype.itemsize
     room.require_if_large(f"a trajectory at {times:,} times", needed, "Use fewer, or float32")
 
 

@@ -93,6 +93,20 @@ def test_the_time_derivative_of_work_is_the_power():
     assert_allclose(slope, dynamics.limit_cycle(model).power, rtol=1e-12)
 
 
+def test_times_that_were_added_up_fall_after_their_sudden_ramps():
+    """The energy over the population is the gap, which each ramp changes at once."""
+    model = dynamics.build_model(
+        "four-stroke", dynamics.Hardware(5.0, 3.1, 2.0, 5.0, 0.0), *cases.BETAS, 0.07, t_hot=0.1, t_cold=0.1
+    )
+    run = dynamics.evolve(model, np.cumsum(np.full(2 * TIMES, 0.1))[TIMES:])
+    assert_allclose(run.energy / run.populations[:, 0], np.tile([3.1, 5.0], TIMES // 2))
+
+
+def test_too_many_times_are_refused_with_their_size():
+    with pytest.raises(ValueError, match=r"10,000,000,000,001 times needs about .* PB"):
+        dynamics.cycle_by_cycle(cases.model("on-off"), 10**13)
+
+
 def test_float32_follows_float64():
     hardware, single = dynamics.Hardware(5.0, 3.1, 2e4, 5.0, 0.9), np.float32
     runs = [

@@ -270,7 +270,10 @@ def steady(*baths):
         (lambda: steady(Lead("left", 1, 0, A, 1), Lead("left", 1, 2, A, 1)), "'left' has two chemical pot"),
         (lambda: Lead("left", 1.0, math.inf, A, 1.0), "mu of bath 'left'"),
         (lambda: Lead("left", 1.0, 0.0, SIGMA_X, 1.0), "coupling of bath 'left' must remove one particle"),
-        (lambda: steady(Lead("left", 1.0, 2.0, A, machines.bosonic(1.0, 1.0, 2.0))), "energy 1.*hamiltonian="),
+        (
+            lambda: steady(Lead("left", 1.0, 2.0, A, machines.bosonic(1.0, 1.0, 2.0))),
+            "energy 1.*hamiltonian=",
+        ),
         (lambda: machines.fermions(0), "count"),
     ],
 )

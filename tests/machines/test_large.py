@@ -379,8 +379,12 @@ REFUSALS = {
     "36 levels at 1,000,000 times needs about 62": lambda: machines.evolve(
         [Stroke(1.0, np.eye(36))], np.zeros(10**6), np.eye(36)[0]
     ),
-    "36 levels with 300 strokes needs about 12": lambda: machines.limit_cycle([Stroke(1.0, np.eye(36))] * 300),
-    "dense steady state of 64 levels needs about": lambda: machines.steady_state(*chain(6), True, method="dense"),
+    "36 levels with 300 strokes needs about 12": lambda: machines.limit_cycle(
+        [Stroke(1.0, np.eye(36))] * 300
+    ),
+    "dense steady state of 64 levels needs about": lambda: machines.steady_state(
+        *chain(6), True, method="dense"
+    ),
     "13 operators on 8,192 levels needs about": lambda: on_each(NUMBER, 13),
     "an operator on 100,000 levels needs about": lambda: machines.link(10**5, 0, 1),
     "1024 levels with 2 couplings or jump operators needs about": lambda: machines.steady_state(

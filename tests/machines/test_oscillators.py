@@ -322,15 +322,19 @@ def test_a_cycle_that_pumps_without_bound_has_no_values():
     assert laser(0.5).state.expect(a.dag() @ a) == approx(1 / 3, rel=1e-13)
 
 
-@pytest.mark.parametrize("periods", [1, 4000], ids=["slowly", "past the largest float"])
-def test_a_smooth_parametric_drive_is_unbounded(periods):
+@pytest.mark.parametrize(
+    ("depth", "periods"), [(0.5, 1), (10.0, 150)], ids=["slowly", "past the largest float"]
+)
+def test_a_smooth_parametric_drive_is_unbounded(depth, periods):
     """At twice its frequency, a depth d amplifies at about d/4, and this loss damps at 0.05."""
     loss = Jumps("loss", [0.05**0.5 * (Q + 1j * P)])
 
     def cycle(depth, duration):
-        return limit_cycle(Stroke(duration, lambda t: (P @ P + (1 + depth * jnp.cos(2 * t)) * Q @ Q) / 2, loss))
+        return limit_cycle(
+            Stroke(duration, lambda t: (P @ P + (1 + depth * jnp.cos(2 * t)) * Q @ Q) / 2, loss)
+        )
 
-    assert cycle(0.5, periods * math.pi).status == "unbounded"
+    assert cycle(depth, periods * math.pi).status == "unbounded"
     assert cycle(0.1, math.pi).converged
 
 

@@ -292,7 +292,9 @@ LIMITS = [
 def test_a_rate_at_zero_frequency_is_its_limit(choice):
     machine, limit = dephased(any_of(choice, *(rate for rate, _ in LIMITS))), LIMITS[choice][1]
     if limit == math.inf:
-        with pytest.raises(ValueError, match="bath 'noise' has no finite limit at zero frequency.*hamiltonian="):
+        with pytest.raises(
+            ValueError, match=r"bath 'noise' has no finite limit at zero frequency.*hamiltonian="
+        ):
             machines.limit_cycle(machine)
     else:
         expected = qutip.steadystate(*reference.to_qutip(dephased(limit))).full()

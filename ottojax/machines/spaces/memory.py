@@ -35,8 +35,8 @@ def require_for_strokes(machine: Machine, noise: bool, times: int = 0) -> None:
     what += f" with {strokes:,} strokes" if strokes > 1 else ""
     what += f" at {times:,} times" if times > 1 else ""
     advice = "Use fewer, or float32"
-    if not (machine.modes or needs_modes(machine)):
-        advice += '. For many strokes, method="iterative" keeps no propagators'
+    if per_stroke * strokes * size > per_time * times and not (machine.modes or needs_modes(machine)):
+        advice += ', or method="iterative", which keeps no propagators'
     room.require_if_large(what, numbers * machine.dtype.itemsize, advice)
 
 
