@@ -33,6 +33,7 @@ from ottojax.machines.shapes import Flag, Number, Packed, Scalar
 from ottojax.machines.solve.floquet import FloquetCycle
 from ottojax.machines.solve.iterative import IteratedCycle
 from ottojax.machines.solve.long_run import SINGULAR, LongRun, Solution, excess, judged
+from ottojax.machines.solve.memory import require_for_steady_state, require_for_strokes
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.solve.steady import solve_steady
 from ottojax.machines.spaces.balance import Balance, Cumulants, balance
@@ -40,7 +41,6 @@ from ottojax.machines.spaces.base import Growth
 from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.gaussian import Gaussian
-from ottojax.machines.spaces.memory import require_for_steady_state, require_for_strokes
 from ottojax.machines.spaces.rounding import Rounding, rounding_errors
 from ottojax.machines.steps.mesh import Accuracy, Budget
 from ottojax.machines.steps.sequence import ATTEMPTS, Cycle, Propagators

@@ -38,6 +38,7 @@ from ottojax.machines.parity import with_definite_parity
 from ottojax.machines.shapes import Flag, Number, Packed, Scalar, State
 from ottojax.machines.solve.base import AbstractSolver
 from ottojax.machines.solve.marching import Marching
+from ottojax.machines.solve.memory import require_for_strokes
 from ottojax.machines.solve.options import check_max_steps
 from ottojax.machines.solve.timing import Reached, evolution_of, timing_of
 from ottojax.machines.spaces.balance import response
@@ -45,7 +46,6 @@ from ottojax.machines.spaces.base import Scales
 from ottojax.machines.spaces.choice import StrokeSpace, equal_levels, stroke_space
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.gaussian import Gaussian
-from ottojax.machines.spaces.memory import require_for_strokes
 from ottojax.machines.spaces.rounding import condition_number
 from ottojax.machines.states import require_initial
 from ottojax.machines.steps.base import Path, PerTime, applied, at_times

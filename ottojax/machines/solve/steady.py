@@ -37,11 +37,11 @@ from ottojax.machines.solve import diagnosis
 from ottojax.machines.solve.iterative import steady_solution
 from ottojax.machines.solve.long_run import LongRun, Solution, is_unique, judged
 from ottojax.machines.solve.lyapunov import GaussianSteadyState
+from ottojax.machines.solve.memory import require_for_steady_state, steady_bytes
 from ottojax.machines.solve.options import check_tolerance
 from ottojax.machines.spaces.balance import balance
 from ottojax.machines.spaces.counting import Counting
 from ottojax.machines.spaces.dense import SMALL, Dense
-from ottojax.machines.spaces.memory import require_for_steady_state, steady_bytes
 from ottojax.machines.spaces.populations import Populations
 from ottojax.machines.spaces.rounding import ROUNDINGS, rounding_errors
 from ottojax.machines.terms import Terms, terms_at
