@@ -51,6 +51,10 @@ _FAST_DRIVE = (
     "a global bath follows H(t) at each instant, and so misses sidebands at which its rates differ. If the "
     'baths are always on, use equation="floquet"'
 )
+DENSE_RETRY = (
+    "iteration has not converged, so these {:.0f} levels are solved again by the dense method, which may "
+    'take minutes. method="iterative" returns the first result, and a larger tolerance may accept it'
+)
 _NO_DRIVE = (
     "They neglect the energy of the coupling between the parts. For heats that add up to zero, leave out "
     'their hamiltonian, and use equation="redfield" or "universal" if gaps are close'
@@ -82,11 +86,7 @@ def explain(machine: Machine, result: Flows | Evolution, tolerance: Number) -> N
 
 def announce_retry(levels: int) -> None:
     """Warn that the dense method is about to take over, which is slow at so many levels."""
-    _warn(
-        f"iteration has not converged, so these {levels} levels are solved again by the dense method, which "
-        'may take minutes. method="iterative" returns the first result, and a larger tolerance may accept it',
-        RuntimeWarning,
-    )
+    _warn(DENSE_RETRY.format(levels), RuntimeWarning)
 
 
 def _largest(values: ArrayLike) -> float:

@@ -20,6 +20,7 @@ from ottojax.compiler.fusion import kept
 from ottojax.compiler.internals.blocks import in_blocks_under_vmap
 from ottojax.compiler.internals.loops import largest_in_batch
 from ottojax.compiler.internals.quick import known_value
+from ottojax.compiler.internals.warning import warn_when_run
 from ottojax.compiler.options import is_staged
 from ottojax.compiler.promotion import with_standard_promotion
 from ottojax.compiler.reductions import largest
@@ -258,8 +259,7 @@ class SteadyState(LongRun):
             )
             is_retried = largest_in_batch(needed.astype(jnp.int32)) > 0
             if machine.levels > QUICKLY_RETRIED:
-                announce = functools.partial(diagnosis.announce_retry, machine.levels)
-                jax.lax.cond(is_retried, lambda: jax.debug.callback(announce), lambda: None)
+                warn_when_run([diagnosis.DENSE_RETRY], jnp.where(is_retried, machine.levels, 0)[None])
             return jax.lax.cond(is_retried, again, lambda _: found, terms())
 
         if self.by_populations is not None:
