@@ -1,16 +1,17 @@
-"""A function of one point that a CPU maps over a long batch in blocks, each of which stays in its cache."""
+"""A function of one point that is mapped over a long batch in blocks, each of which stays in the cache."""
 
 from collections.abc import Callable, Sequence
 from itertools import compress
 
 import jax
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ottojax.compiler.batches import Results, Rows, even_length, in_blocks
 from ottojax.compiler.derivatives import unless_differentiated, with_moved
+from ottojax.compiler.internals.jaxprs import without_numbers
 from ottojax.compiler.internals.loops import batched_with
 
 
@@ -22,6 +23,14 @@ def in_blocks_under_vmap(function: Callable[[Rows], Results], block: int, point:
     plain = jax.jit(function)  # so that it is traced once
     # In blocks every result is batched, even a constant one, and JAX needs the two to agree on that.
     return unless_differentiated(_blockwise(plain, block), lambda x: batched_with(plain(x), x), point)
+
+
+def one_at_a_time(function: Callable[[], Results]) -> Results:
+    """The result of a function that needs much memory on its way. Under `vmap` the points take turns."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    body, captured = without_numbers(closed, literals=False)
+    leaves = sequential_vmap(lambda arrays: jax.core.eval_jaxpr(body, [], *arrays))(captured)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
 def _blockwise(function: Callable[[Rows], Results], block: int) -> Callable[[Rows], Results]:

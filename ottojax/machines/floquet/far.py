@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from ottojax.compiler import stacks
+from ottojax.compiler.internals.blocks import one_at_a_time
 from ottojax.compiler.internals.loops import largest_in_batch
 from ottojax.machines.baths.base import AbstractBath
 from ottojax.machines.floquet.harmonics import SIDE
@@ -109,7 +110,9 @@ def _if_any_left(tail: Tail, scan: Callable[[], Array], otherwise: Array) -> Arr
     """The result of a scan. It is skipped if no machine of a batch has harmonics left."""
     is_left = tail.strength > 0
     any_left = largest_in_batch(is_left.astype(jnp.int32)) > 0
-    return jax.lax.cond(any_left, lambda: jnp.where(is_left, scan(), otherwise), lambda: otherwise)
+    return jax.lax.cond(
+        any_left, lambda: jnp.where(is_left, one_at_a_time(scan), otherwise), lambda: otherwise
+    )
 
 
 def _at_orders(rates: Rates, modes: Modes, orders: Orders) -> Float[Array, "jumps orders"]:

@@ -14,13 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, UInt
+from jaxtyping import Bool, Float, Int, UInt32
 
 from ottojax.compiler import stacks
+from ottojax.compiler.fusion import kept
 from ottojax.machines.shapes import Scalar
 
 ORDER = 8  # of the differences
 STRIDE = 4  # spacings in the longest step; the widest gap between its nodes is then under two
+WORD = 32  # bits
 GOLDEN = 0.6180339887  # samples keep off the round numbers, where users put their jumps
 
 # Gives the value of each function at some points, and below that each of its derivatives.
@@ -37,14 +39,16 @@ class Roughness:
     Attributes:
         first: The first sample of each range.
         spacing: The distance between its samples.
-        counts: The running number of rough differences, for one spacing after another.
+        bits: Whether each difference is rough, for one spacing after another.
+        counts: The number of rough differences before each word of those bits.
         sizes: The mean modulus of each function, and below that of each of its derivatives.
         points: The number of samples in a range, which is a power of two.
     """
 
     first: PerRange
     spacing: PerRange
-    counts: UInt[Array, "ranges differences"]
+    bits: UInt32[Array, "ranges words"]
+    counts: UInt32[Array, "ranges words"]
     sizes: Float[Array, "1+numbers functions"]
     points: int = dataclasses.field(metadata={"static": True})
 
@@ -66,13 +70,16 @@ class Roughness:
             sizes = jnp.where(jnp.isfinite(samples), abs(samples), 0).mean(axis=-1)
             # The samples of all spacings are laid end to end, so that one difference serves them all.
             every = jnp.concatenate([samples[..., ::skip] for skip in _skips(points).tolist()], axis=-1)
+            every = kept(every)  # or XLA would join them anew for each term of the difference
             shifted = [every[..., k : every.shape[-1] - ORDER + k] for k in range(ORDER + 1)]
             difference = sum((-1) ** k * math.comb(ORDER, k) / 2**ORDER * x for k, x in enumerate(shifted))
             is_rough = abs(difference) > threshold * (sizes[..., None] + abs(shifted[ORDER // 2]))
-            return _running_count(is_rough.any(axis=(0, 1))), sizes
+            return _as_bits(is_rough.any(axis=(0, 1))), sizes
 
-        counts, sizes = stacks.each(of_range, (first, spacing), together=False)
-        return cls(first, spacing, counts, sizes.mean(axis=0), points)
+        bits, sizes = stacks.each(of_range, (first, spacing), together=False)
+        in_word = jax.lax.population_count(bits)
+        counts = jnp.cumsum(in_word, axis=1, dtype=jnp.uint32) - in_word
+        return cls(first, spacing, bits, counts, sizes.mean(axis=0), points)
 
     def covers(self, index: Int[Array, " paths"], low: PerPath, high: PerPath) -> Bool[Array, " paths"]:
         """Whether each path from `low` to `high` lies in the range of its index."""
@@ -93,8 +100,14 @@ class Roughness:
         first = jnp.maximum(jnp.ceil(start), 0).astype(jnp.int32)
         last = jnp.minimum(jnp.floor(end), samples - 1).astype(jnp.int32) - ORDER
         offsets = np.cumsum(samples) - samples
-        before, after = (self.counts[index[:, None], offsets + k] for k in (first, last + 1))
+        before, after = self._count(index[:, None], offsets + jnp.stack([first, last + 1]))
         return ((first <= last) & (before != after) & (step[:, None] > STRIDE * spacings)).any(axis=1)
+
+    def _count(self, index: Int[Array, "..."], position: Int[Array, "..."]) -> UInt32[Array, "..."]:
+        """The number of rough differences before a position, in the range of that index."""
+        word, bit = position // WORD, (position % WORD).astype(jnp.uint32)
+        lower_bits = self.bits[index, word] & ((jnp.uint32(1) << bit) - 1)
+        return self.counts[index, word] + jax.lax.population_count(lower_bits)
 
 
 def _skips(points: int) -> Int[np.ndarray, " spacings"]:
@@ -102,10 +115,7 @@ def _skips(points: int) -> Int[np.ndarray, " spacings"]:
     return 2 ** np.arange((points // (2 * ORDER)).bit_length())
 
 
-def _running_count(flags: Bool[Array, " differences"]) -> UInt[Array, " counts"]:
-    """How many flags are set before each position. XLA's own cumulative sum takes ten times as long."""
-    rows = jnp.pad(flags, (1, -(len(flags) + 1) % 32)).reshape(-1, 32).astype(jnp.float32)
-    within = jnp.matmul(rows, np.tri(32, dtype=np.float32).T, precision="highest")
-    within = within.astype(np.min_scalar_type(len(flags)))
-    before = jnp.cumsum(within[:, -1], dtype=within.dtype) - within[:, -1]
-    return (before[:, None] + within).ravel()
+def _as_bits(flags: Bool[Array, " differences"]) -> UInt32[Array, " words"]:
+    """A batch of machines carries these through its loops, so they are packed into bits."""
+    rows = jnp.pad(flags, (0, WORD - len(flags) % WORD)).reshape(-1, WORD)
+    return (rows.astype(jnp.uint32) << np.arange(WORD, dtype=np.uint32)).sum(axis=1, dtype=jnp.uint32)

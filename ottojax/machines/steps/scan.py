@@ -19,6 +19,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from ottojax.compiler import stacks
+from ottojax.compiler.internals.blocks import one_at_a_time
 from ottojax.compiler.internals.formula import Formula
 from ottojax.compiler.internals.loops import largest_in_batch
 from ottojax.machines.machine import Stage
@@ -107,7 +108,7 @@ class Scanner(NamedTuple):
                 is_covered &= (found.covers(band, sweep.low, sweep.high) | ~sweep.is_driven).all()
             scan = jax.lax.cond(
                 largest_in_batch((~is_covered).astype(jnp.int32)) > 0,
-                lambda: select(is_covered, scan, self._scanned(start, end, sweeps)),
+                lambda: select(is_covered, scan, one_at_a_time(lambda: self._scanned(start, end, sweeps))),
                 lambda: scan,
             )
             skips = scan.in_time.may_skip(
@@ -183,7 +184,8 @@ class Scanner(NamedTuple):
         def rates(frequencies: Array) -> Array:
             def of_baths(stage: Stage) -> Array:
                 contacts = self._followers(stage)[number].contacts
-                return jnp.stack([signals.rate_signal(contact.bath, frequencies) for contact in contacts])
+                signal = signals.rate_signal if self.slopes else signals.spectral_signal
+                return jnp.stack([signal(contact.bath, frequencies) for contact in contacts])
 
             return self._with_slopes(of_baths)
 

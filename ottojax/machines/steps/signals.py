@@ -102,6 +102,12 @@ def rate_signal(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Array, 
     return sum(terms[1:], terms[0])
 
 
+def spectral_signal(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A function with the same narrow features. A thermal factor has none, and takes most of the time."""
+    parts = bath.even_and_odd(omega) if bath.is_thermal else None
+    return rate_signal(bath, omega) if parts is None else jnp.where(jnp.isfinite(parts[0]), parts[0], 0)
+
+
 def irregular(count: int) -> Float[np.ndarray, " count"]:
     """Numbers from 1 to 2 in no pattern."""
     return 1 + np.arange(count) ** 2 * 0.6180339887 % 1
