@@ -18,6 +18,7 @@ from typing import TextIO
 
 MOST_BYTES = 200 * 2**20
 _BLOCK = 4096  # what the smallest file takes on a disk
+_PRIVATE = stat.S_IRWXU
 
 _ENTRIES = "*-cache"  # JAX names an entry after its program and its key, as in jit_run-9f3c...-cache
 _COMPLAINT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)"
@@ -41,8 +42,8 @@ def keeping_programs() -> Iterator[None]:
     The settings go through the environment, which JAX reads when a command imports it. So help imports
     nothing, and a program that has JAX running already keeps its own settings.
     """
-    place = None if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ else _private_folder()
-    if place is None or (limit := _limit()) == 0:
+    is_chosen = "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ
+    if is_chosen or (limit := _limit()) == 0 or (entries := _private_folder()) is None:
         yield
         return
     defaults = {
@@ -51,14 +52,17 @@ def keeping_programs() -> Iterator[None]:
         "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES": "none",  # a GPU's tuning files, which have no limit
     }
     settings = {name: os.environ.get(name, value) for name, value in defaults.items()}
-    entries = place / _processor()
     settings |= {"JAX_COMPILATION_CACHE_DIR": str(entries), "JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}
     try:
         with _environment(settings), _mending(entries):
             yield
     finally:
         if "jax" in sys.modules:
-            prune(place, limit)
+            prune(entries.parent, limit)
+        else:
+            with contextlib.suppress(OSError):  # help leaves no empty folder behind
+                entries.rmdir()
+                entries.parent.rmdir()
 
 
 def prune(place: Path, limit: float) -> None:
@@ -86,16 +90,28 @@ def _processor() -> str:
 
 
 def _private_folder() -> Path | None:
-    """The folder, unless there is no home or others could put code into it for JAX to run."""
+    """The folder for this processor's programs, closed to all but the user. None if it cannot be.
+
+    JAX runs what it finds there. It would make the folder as the umask says, which may let the group write.
+    """
     try:
         place = folder()
-        if hasattr(os, "getuid") and place.exists():
-            facts = place.stat()
-            if facts.st_uid != os.getuid() or facts.st_mode & stat.S_IWOTH:
+        entries = place / _processor()
+        place.parent.mkdir(_PRIVATE, parents=True, exist_ok=True)
+        for path in (place, entries):
+            path.mkdir(_PRIVATE, exist_ok=True)
+            if not hasattr(os, "getuid"):  # Windows keeps a user's own folders private
+                continue
+            facts = path.stat()
+            if facts.st_uid != os.getuid() or facts.st_mode & stat.S_IWOTH or entries.is_symlink():
                 return None
+            if facts.st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+                for program in path.glob(_ENTRIES):  # someone else may have written it
+                    program.unlink(missing_ok=True)
+                path.chmod(_PRIVATE)
     except (OSError, RuntimeError):
         return None
-    return place
+    return entries
 
 
 def _limit() -> float:

@@ -21,9 +21,9 @@ def home(tmp_path, monkeypatch):
     return tmp_path / "ottojax"
 
 
-def run(*options):
+def run(*options, umask=-1):
     command = [sys.executable, "-m", "ottojax", *options, "optimize", "always-on", "--s", "2", "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True, check=True, umask=umask)
     assert not done.stderr
     assert '"time": 1.40528473456935' in done.stdout  # 1 + 4/π²
 
@@ -85,10 +85,41 @@ def test_the_users_own_choice_is_left_alone(home, monkeypatch, name, value):
     assert settings(monkeypatch) == {}
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions")
+with_permissions = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such permissions")
+
+
+@with_permissions
 def test_a_folder_that_anyone_can_write_to_is_not_used(home, monkeypatch):
     home.mkdir()
     home.chmod(0o777)
+    assert settings(monkeypatch) == {}
+
+
+@with_permissions
+def test_the_folder_is_private_whatever_the_umask(home):
+    run(umask=0o002)
+    (program,) = home.glob("*/jit_optimize-*-cache")
+    assert [path.stat().st_mode & 0o777 for path in (home, program.parent)] == [0o700, 0o700]
+
+
+@with_permissions
+def test_a_folder_that_the_group_could_write_to_is_closed_and_its_programs_are_dropped(home, monkeypatch):
+    entries = Path(settings(monkeypatch)["JAX_COMPILATION_CACHE_DIR"])
+    entries.mkdir(parents=True)
+    for name in ("planted-cache", "notes"):
+        (entries / name).touch()
+    for path in (home, entries):
+        path.chmod(0o775)
+    assert settings(monkeypatch)["JAX_COMPILATION_CACHE_DIR"] == str(entries)
+    assert [path.stat().st_mode & 0o777 for path in (home, entries)] == [0o700, 0o700]
+    assert os.listdir(entries) == ["notes"]
+
+
+@with_permissions
+def test_a_link_in_place_of_the_programs_is_not_followed(home, tmp_path, monkeypatch):
+    entries = Path(settings(monkeypatch)["JAX_COMPILATION_CACHE_DIR"])
+    home.mkdir()
+    entries.symlink_to(tmp_path)
     assert settings(monkeypatch) == {}
 
 
