@@ -15,7 +15,10 @@ PROGRAMS = "Scripts" if os.name == "nt" else "bin"
 
 PYTEST = "pytest -n auto --maxprocesses 4 --dist loadfile"
 # The tests of what reads jaxprs or sets XLA's options, and of what rests on that.
-FRAGILE = "tests/compiler tests/machines tests/grids/test_functions.py tests/grids/test_results.py"
+FRAGILE = (
+    "tests/compiler tests/numerics tests/engines tests/machines tests/control tests/test_sharding.py "
+    "tests/test_neighbours.py tests/grids/test_functions.py tests/grids/test_results.py"
+)
 
 # The extra that each task needs, and its commands. Further arguments go to the last command.
 TASKS = {
