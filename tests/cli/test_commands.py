@@ -84,7 +84,16 @@ def test_help_imports_no_jax():
     assert not {"jax", "matplotlib", "xarray", "pint"} & imported
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts a background job with Ctrl-C ignored, and the processes of a test would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
+@pytest.mark.usefixtures("foreground")
 def test_ctrl_c_leaves_no_traceback(tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "ottojax", "figures", "--out", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
@@ -102,6 +111,7 @@ def test_ctrl_c_leaves_no_traceback(tmp_path):
     ],
     ids=["dropped by the garbage collector", "turned into another error"],
 )
+@pytest.mark.usefixtures("foreground")
 def test_ctrl_c_cannot_be_lost(body):
     script = f"""
 import gc, signal, time
