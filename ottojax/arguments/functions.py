@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ottojax.arguments import operators, units
-from ottojax.arguments.captured import dropped_unit
 from ottojax.arguments.checks import is_traced
+from ottojax.arguments.dropped import dropped_unit
 from ottojax.arguments.forms import Form, forms_in
 from ottojax.arguments.wrappers import is_plain, unwrap
 
