@@ -69,12 +69,14 @@ def search(
     return refine(functools.partial(expand, objective), box.move(x, logs))[:2]
 
 
-def _differentiable(objective: Objective, start: Point, box: Box, optimizer: Optimizer, steps: int) -> Found:
+def _differentiable(
+    objective: Objective, start: Point, box: Box, find: Callable[[Point, Box], Found]
+) -> Found:
     """A local minimum, with derivatives from the conditions that hold there and none through the search."""
     fixed_start, fixed_box = _within_limits(*lax.stop_gradient((start, box)))
 
     def solve(_: object, guess: Point) -> tuple[Point, tuple[Scalar, Scalar]]:
-        x, value, converged = in_two_loops(objective, guess, fixed_box, optimizer, steps)
+        x, value, converged = find(guess, fixed_box)
         return x, (value, converged.astype(value.dtype))  # custom_root wants a tangent for this too
 
     def conditions(x: Point) -> Point:
@@ -98,16 +100,23 @@ def _traced(
 
     The arrays that the objective has captured say on which devices it lives.
     """
-    if (mesh := explicit_mesh((variables.flat, captured))) is not None:  # they stay on its explicit axes
-        objective = jax.sharding.explicit_axes(objective, axes=mesh.explicit_axes, in_sharding=jax.P())
+    searched = objective
+    if (mesh := explicit_mesh((variables.flat, captured))) is not None:  # it stays on the explicit axes
+        searched = jax.sharding.explicit_axes(objective, axes=mesh.explicit_axes, in_sharding=jax.P())
+
+    # Only the search leaves those axes. The slope in a captured array could not find its way back to them.
+    @with_automatic_axes
+    def find(start: Point, box: Box, _: list[Array]) -> Found:
+        return in_two_loops(searched, start, box, optimizer, steps)
 
     @jax.jit
-    @with_automatic_axes
-    def run(flat: tuple[Flat, ...], _: list[Array]) -> Minimum:
+    def run(flat: tuple[Flat, ...], captured: list[Array]) -> Minimum:
         start, box, validity = problem(*flat)
-        return _result(variables, _differentiable(objective, start, box, optimizer, steps), validity)
+        found = _differentiable(objective, start, box, lambda start, box: find(start, box, captured))
+        return _result(variables, found, validity)
 
-    return run(*flow.varying_alike((variables.flat, captured)))
+    with contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh):
+        return run(*flow.varying_alike((variables.flat, captured)))
 
 
 def _concrete(objective: Objective, variables: Variables, optimizer: Optimizer, steps: int) -> Minimum:
