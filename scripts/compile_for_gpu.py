@@ -1,6 +1,7 @@
 """Compile every public array function for an A100, in both precisions, with no GPU. Nothing is run.
 
-Fails if one does not compile, or if a root solver is more than one kernel.
+The eager cases of `ottojax check` are compiled too. Fails if one does not compile, if a root solver is more
+than one kernel, or if an eager call asks the host whether to go on.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from scripts.array_functions import FUNCTIONS, ROOT_SOLVERS, arguments
+from scripts.eager_calls import EAGER_CASES, asks_host, programs
 
 POINTS = 2**20
 
@@ -63,13 +65,21 @@ def count(program: str) -> tuple[int, int]:
     return sum(number for operation, number in found.items() if operation not in _FREE), found["while"]
 
 
+def lowered(name: str, dtype: str, sharding: jax.NamedSharding) -> list[jax.stages.Lowered]:
+    """A function's one program under `jit`, or all those of an eager call."""
+    if name in EAGER_CASES:
+        return [program.lower() for program in programs(EAGER_CASES[name], dtype, sharding)]
+    return [jax.jit(FUNCTIONS[name]).lower(*arguments(FUNCTIONS[name], POINTS, dtype, sharding=sharding))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/run.py gpu", description=__doc__)
     parser.add_argument("names", nargs="*", help="compile only the functions whose name holds one of these")
     wanted = parser.parse_args().names
-    names = [name for name in FUNCTIONS if not wanted or any(part in name for part in wanted)]
+    known = [*FUNCTIONS, *EAGER_CASES]
+    names = [name for name in known if not wanted or any(part in name for part in wanted)]
     if not names:
-        parser.error(f"no function matches. They are: {', '.join(FUNCTIONS)}")
+        parser.error(f"no function matches. They are: {', '.join(known)}")
 
     fields = " ".join(f"{key}: {value}" for key, value in A100.items())
     target = f'platform_name: "CUDA" gpu_device_info {{ {fields} }}'
@@ -82,22 +92,25 @@ def main() -> None:
     failures = []
     for name in names:
         for dtype in ("float32", "float64"):
-            function, started = FUNCTIONS[name], time.perf_counter()
+            started = time.perf_counter()
             try:
                 with jax.enable_x64(dtype == "float64"):
-                    shapes = arguments(function, POINTS, dtype, sharding=sharding)
-                    compiled = jax.jit(function).lower(*shapes).compile()
+                    sources = lowered(name, dtype, sharding)
+                    compiled = [source.compile() for source in sources]
             except Exception as error:  # whatever it is, the other functions still get their turn
                 failures.append(f"{name} does not compile in {dtype}: {error}")
                 print(row(name, dtype, "failed", "", "", ""), flush=True)
                 continue
-            kernels, loops = count(compiled.as_text())
-            scratch = f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:,.0f}"
+            kernels, loops = np.sum([count(program.as_text()) for program in compiled], axis=0)
+            most_bytes = max(program.memory_analysis().temp_size_in_bytes for program in compiled)
+            scratch = f"{most_bytes / 1e6:,.0f}"
             print(
                 row(name, dtype, kernels, loops, scratch, f"{time.perf_counter() - started:.1f}"), flush=True
             )
             if name in ROOT_SOLVERS and (kernels, loops) != (1, 0):
                 failures.append(f"{name} in {dtype} is {kernels} kernels and {loops} loops, not one kernel")
+            if any(map(asks_host, sources)):
+                failures.append(f"{name} in {dtype} asks the host whether to go on")
     sys.exit("\n".join(failures) or None)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from ottojax.numerics.special import bessel
-from scripts import record_release
+from scripts import eager_calls, record_release
 from scripts.array_functions import FUNCTIONS, NOT_ARRAY_FUNCTIONS, arguments, resolve
 
 
@@ -57,6 +57,13 @@ def test_float32_stays_float32_and_no_product_has_reduced_precision(name):
     program = lowered(with_gradient(FUNCTIONS[name]), arguments(FUNCTIONS[name], 100_000, np.float32))
     assert {result.dtype.name for result in jax.tree.leaves(program.out_info)} <= {"float32", "complex64"}
     assert reduced_products(program) == []
+
+
+def test_an_eager_large_solve_asks_the_host_on_a_cpu_alone():
+    case = eager_calls.EAGER_CASES["eager 64 levels"]
+    *_, solve = eager_calls.programs(case, "float64", jnp.ones(1).sharding)
+    assert eager_calls.asks_host(solve.lower(lowering_platforms=("cpu",)))
+    assert "callback" not in solve.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize("function", [bessel.j1, lambda x: bessel.orders(3, x)], ids=["j1", "orders"])

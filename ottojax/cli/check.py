@@ -20,7 +20,8 @@ def check(
     """Check a GPU against the CPU, and time both.
 
     Four-stroke, on-off and one machine of each kind run on the device in float64 and float32, and on the CPU
-    in float64. That takes a few minutes, mostly to compile. The exit status is 1 if any of them differ.
+    in float64. The cases named "eager" are called outside jit. That takes a few minutes, mostly to compile.
+    The exit status is 1 if any of them differ.
 
     \b
     Examples:

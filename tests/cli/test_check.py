@@ -22,6 +22,20 @@ def test_a_second_device_agrees(cli, monkeypatch):
     assert "nothing was run on a GPU" in out
 
 
+def test_an_eager_case_is_called_outside_jit(cli, monkeypatch):
+    places = []
+
+    def function(u, v):
+        places.append(u.devices())  # a tracer has none
+        return case.function(u, v)
+
+    case = CASES["eager four-stroke"]
+    monkeypatch.setitem(CASES, "eager four-stroke", case._replace(function=function, points=8))
+    status, out, _ = cli("check", "--device", "cpu:1", "--only", "eager four-stroke")
+    assert (status, results(out)) == (0, ["ok", "ok"])
+    assert (places[0], places[-1]) == tuple({device} for device in jax.devices())
+
+
 def refuse(x):
     raise RuntimeError("no kernel for this\nand more")
 

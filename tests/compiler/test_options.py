@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -30,3 +32,17 @@ def test_a_function_can_compile_ahead_of_its_call():
 def test_a_call_within_a_jit_that_passes_it_no_tracer_sets_no_options():
     function = options.jit_wide(jnp.negative)
     assert jax.jit(lambda x: x + function(1.0))(3.0) == 2
+
+
+def test_only_a_call_that_runs_on_a_cpu_gets_the_options(monkeypatch):
+    class Gpu:
+        platform = "gpu"
+
+    function = options.jit_products(jnp.negative)
+    on_gpu = SimpleNamespace(sharding=SimpleNamespace(device_set={Gpu()}))
+    on_cpu = jax.device_put(1.0, jax.devices("cpu")[0])
+    tuned, plain = function.jitted_for(1.0), function.jitted_for(on_gpu)
+    assert plain is not tuned
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert function.jitted_for(1.0) is function.jitted_for(jnp.ones(())) is plain
+    assert function.jitted_for(on_cpu) is tuned

@@ -1,4 +1,7 @@
-"""What is run: the engines that have an optimum to find, and one machine for each way of solving."""
+"""What is run: the engines that have an optimum to find, and one machine for each way of solving.
+
+A call outside `jit` and `vmap` is compiled in its own way, so some cases are also run like that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,9 +15,12 @@ from jaxtyping import Bool, Float
 from ottojax import machines
 from ottojax.engines import four_stroke, on_off
 from ottojax.machines import Bath, Stroke
+from ottojax.numerics.optimisation.descent import minimize
 
 Values = list[Float[Array, " points"]]
 Answer = tuple[Values, Bool[Array, " points"]]  # with `converged`
+
+TOLERANCES = (2e-9, 2e-3)
 
 # These are exact in float32, and so leave the precision to the parameters.
 N, X, A = (
@@ -29,11 +35,13 @@ class Case(NamedTuple):
         function: Gives values that are nowhere near zero, so that each has a relative error.
         points: How many it gets.
         tolerances: For float64 and float32. They are twice what the manual promises of either result.
+        is_eager: Whether it is called as it is, with no `jit` around it.
     """
 
     function: Callable[[Array, Array], Answer]
     points: int
-    tolerances: tuple[float, float] = (2e-9, 2e-3)
+    tolerances: tuple[float, float] = TOLERANCES
+    is_eager: bool = False
 
 
 def _engine(optimize: Callable[..., tuple[Array, ...]], method: str) -> Callable[[Array, Array], Answer]:
@@ -44,6 +52,25 @@ def _engine(optimize: Callable[..., tuple[Array, ...]], method: str) -> Callable
         return [*best[:-1], slope[0]], best[-1]
 
     return function
+
+
+def _optimum(u: Array, v: Array) -> Answer:
+    best = four_stroke.optimize(1e-2 + 1e3 * u * u, 1e-2 + 0.99 * v)
+    return list(best[:-1]), best.converged
+
+
+def _minimum(u: Array, v: Array) -> Answer:
+    best = minimize(lambda x: (1 + u) * x + (1 + v) / x, 1 + u)
+    return [best.x, best.value], best.converged
+
+
+def _eager(point: Callable[[Array, Array], Answer], tolerances: tuple[float, float] = TOLERANCES) -> Case:
+    """The case of a single call with plain scalars."""
+
+    def function(u: Array, v: Array) -> Answer:
+        return jax.tree.map(lambda x: x[None], point(u[0], v[0]))
+
+    return Case(function, 1, tolerances, is_eager=True)
 
 
 def _on_each(matrix: np.ndarray, count: int) -> list[np.ndarray]:
@@ -122,4 +149,9 @@ CASES = {
     "evolve": Case(jax.vmap(_evolution), 2**14),
     "64 levels": Case(jax.vmap(_chain), 2),
     "oscillators": Case(jax.vmap(_oscillators), 2**12),
+    "eager four-stroke": Case(_optimum, 2**20, (2e-12, 2e-4), is_eager=True),
+    "eager minimize": _eager(_minimum, (2e-8, 2e-3)),
+    "eager gradient": _eager(_gradient),
+    "eager driven": _eager(lambda u, v: _answer(machines.limit_cycle(_driven(u, v))), (2e-8, 2e-3)),
+    "eager 64 levels": _eager(_chain),
 }

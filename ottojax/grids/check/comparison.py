@@ -80,11 +80,9 @@ def _run(case: Case, device: jax.Device, dtype: str) -> _Run:  # type: ignore[va
         jax.default_device(device),
         jax.numpy_dtype_promotion("standard"),
     ):
-        arguments, function, times = (
-            jax.device_put(list(drawn.astype(dtype)), device),
-            jax.jit(case.function),
-            [],
-        )
+        arguments = jax.device_put(list(drawn.astype(dtype)), device)
+        function = case.function if case.is_eager else jax.jit(case.function)
+        times = []
         for _ in range(1 + REPEATS):
             start = time.perf_counter()
             values, converged = jax.block_until_ready(function(*arguments))
