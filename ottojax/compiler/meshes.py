@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-from jax.sharding import AbstractMesh, SingleDeviceSharding
+from jax.sharding import AbstractMesh, Sharding
 from jaxtyping import PyTree
 
 from ottojax.compiler.tracing import is_traced
@@ -56,12 +56,12 @@ def with_automatic_axes(
     return call
 
 
-def commitment(tree: PyTree) -> SingleDeviceSharding | None:
+def commitment(tree: PyTree) -> Sharding | None:
     """The one device that the user has put any of these arrays on."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x))
     return next((x.sharding for x in arrays if x.committed and len(x.devices()) == 1), None)
 
 
-def committed(tree: Tree, place: SingleDeviceSharding | None) -> Tree:
+def committed(tree: Tree, place: Sharding | None) -> Tree:
     """The arrays on that device, if there is one. JAX then computes with them there."""
     return tree if place is None else jax.device_put(tree, place)

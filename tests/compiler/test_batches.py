@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ottojax as oj
-from ottojax.compiler.batches import even_length, in_batches, in_blocks, in_blocks_under_vmap, over_batches
+from ottojax.compiler.batches import even_length, in_batches, in_blocks, over_batches
+from ottojax.compiler.internals.blocks import in_blocks_under_vmap
 
 
 @pytest.mark.parametrize("count", [1, 4, 9])

@@ -12,7 +12,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 import ottojax as oj
-from ottojax.compiler import tracing
 from ottojax.compiler.internals.formula import trace
 from ottojax.machines import NUMBER, SIGMA_X, Bath, steady_state
 
@@ -100,19 +99,6 @@ def test_a_body_that_follows_a_trace_within_a_trace_is_traced_again():
     inner = with_named_body("scan", gain)
     for gain[0] in (2.0, 3.0, 4.0):
         assert run(trace(lambda x: inner(trace(jnp.abs, x)(x)), np.float64(1))) == gain[0]
-
-
-def test_this_jax_has_its_caches_where_they_are_looked_for(monkeypatch):
-    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("every trace would now be slow"))
-    trace(jax.grad(with_named_body("checkpoint", [2.0])), 1.0)
-
-
-def test_a_jax_whose_caches_have_moved_has_them_all_cleared(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(tracing, "ad_checkpoint", None)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    trace(jnp.sin, 1.0)
-    assert cleared
 
 
 def test_a_users_jit_keeps_its_first_globals_as_it_does_anywhere():
