@@ -31,7 +31,7 @@ def programs(case: Case, dtype: str, sharding: Sharding) -> list[jax.stages.Trac
     def placed(leaf: object) -> object:
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
             return leaf
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
+        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), sharding=sharding)
 
     with mock.patch.object(Tuned, "__call__", record):
         case.function(*jax.device_put([np.full(case.points, 0.5, dtype)] * 2))
