@@ -33,7 +33,7 @@ def programs(case: Case, dtype: str, sharding: Sharding) -> list[jax.stages.Trac
             return leaf
         return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), sharding=sharding)
 
-    with mock.patch.object(Tuned, "__call__", record):
+    with mock.patch.object(Tuned, "__call__", record), jax.numpy_dtype_promotion("standard"):
         case.function(*jax.device_put([np.full(case.points, 0.5, dtype)] * 2))
 
     found = []

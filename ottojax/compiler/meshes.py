@@ -32,8 +32,8 @@ def with_automatic_axes(
 ) -> Callable[..., Result]:
     """A function of pytrees of arrays that also takes them on an explicit mesh. It closes over no tracer.
 
-    Its results are sharded as its first argument is if it is elementwise, and otherwise only along the axis
-    of any `vmap` around it.
+    If it is elementwise, its arguments have one shape and its results are sharded as they are. Otherwise they
+    are sharded only along the axis of any `vmap` around it.
     """
 
     @functools.partial(jax.jit, static_argnums=static_argnums)
@@ -45,7 +45,7 @@ def with_automatic_axes(
 
         mesh = explicit_mesh(arrays)
         assert mesh is not None
-        sharding = jax.typeof(arguments[0]).sharding.spec if elementwise else jax.P()
+        sharding = _most_sharded(arguments) if elementwise else jax.P()
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=sharding)(arrays)
 
@@ -54,6 +54,12 @@ def with_automatic_axes(
         return (function if explicit_mesh(arguments) is None else automatic)(*arguments)
 
     return call
+
+
+def _most_sharded(arrays: Sequence[jax.Array]) -> jax.P:
+    """A scalar that was broadcast beside a sharded array need not be sharded itself."""
+    specs = (jax.typeof(x).sharding.spec for x in arrays)
+    return max(specs, key=lambda spec: sum(axis is not None for axis in spec))
 
 
 def commitment(tree: PyTree) -> Sharding | None:
