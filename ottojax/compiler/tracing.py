@@ -37,13 +37,29 @@ def is_batched(value: object) -> bool:
     return bool(sizes)
 
 
-def has_bodies(traced: PyTree) -> bool:
-    """Whether what `jax.make_jaxpr` gave has a loop, a branch or a checkpoint outside any `jit`."""
-    for step in traced.eqns:
-        is_custom = "call_jaxpr" in step.params  # a function with a rule of its own for derivatives
-        if step.primitive.name in _WITH_BODIES or (is_custom and has_bodies(step.params["call_jaxpr"])):
-            return True
-    return False
+def may_be_stale(traced: PyTree, function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Whether JAX may have used an earlier trace of a body in this trace of a function.
+
+    A `jit` that lasts from call to call keeps its first trace anyway, so its bodies do not count.
+    """
+    if _has_bodies(traced, within_jit=False):
+        return True
+    if not (jits := [jit for jit in _jits(traced) if _has_bodies(jit, within_jit=True)]):
+        return False
+    lasting = _jits(jax.make_jaxpr(lambda *x: function(*x))(*arguments))
+    return not set(map(id, jits)) <= set(map(id, lasting))
+
+
+def _jits(traced: PyTree) -> list[PyTree]:
+    return [step.params["jaxpr"] for step in traced.eqns if step.primitive.name == "jit"]
+
+
+def _has_bodies(traced: PyTree, within_jit: bool) -> bool:
+    # A function with a rule of its own for derivatives has a `call_jaxpr`.
+    inner = [step.params["call_jaxpr"] for step in traced.eqns if "call_jaxpr" in step.params]
+    inner += _jits(traced) if within_jit else []
+    has_own = any(step.primitive.name in _WITH_BODIES for step in traced.eqns)
+    return has_own or any(_has_bodies(body, within_jit) for body in inner)
 
 
 def afresh(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -51,7 +67,7 @@ def afresh(function: Callable[..., Result]) -> Callable[..., Result]:
 
     JAX would use such a trace although a global has changed since. It keeps traces apart by the names of the
     axes that are mapped over, so a map over nothing, under a new name, passes them by and disturbs none. All
-    that the function calls is traced again, so this is only for one that `has_bodies`.
+    that the function calls is traced again, so this is only for one that `may_be_stale`.
     """
 
     def call(*arguments: PyTree) -> Result:

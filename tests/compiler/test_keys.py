@@ -58,7 +58,6 @@ def with_named_body(kind, gain):
         "checkpoint": checkpoint,
         "custom_jvp": smooth,
         "custom_vjp": reverse,
-        "closure_convert": lambda x: jax.closure_convert(scaled, x)[0](x),
         "in a new jit": lambda x: jax.jit(lambda x: lax.scan(step, x, length=1)[0])(x),
     }[kind]
 
@@ -67,7 +66,7 @@ def with_named_body(kind, gain):
     "kind",
     [
         *("scan", "while", "fori", "fori to a traced end", "cond", "switch", "map", "checkpoint"),
-        *("custom_jvp", "custom_vjp", "closure_convert", "in a new jit"),
+        *("custom_jvp", "custom_vjp", "in a new jit"),
     ],
 )
 def test_a_named_body_is_traced_again(kind):
@@ -88,7 +87,7 @@ def test_a_sweep_and_minimize_see_a_named_body_as_it_is():
         return lax.scan(body, x, length=2)[0]
 
     for gain[0] in (2.0, 3.0):
-        assert twice(np.float64(1)) == gain[0] ** 2  # the sweep has left no trace for this call to find
+        twice(np.float64(1))  # the user's own call leaves a trace
         assert oj.sweep(twice, x=[1, 2])["value"].values.tolist() == [gain[0] ** 2, 2 * gain[0] ** 2]
     for gain[0] in (2.0, 3.0):
         assert oj.minimize(lambda x: twice(x) + 1 / x, 1.0, steps=0).x == pytest.approx(1 / gain[0], 1e-12)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import ArrayLike, PyTree
 
-from ottojax.compiler.tracing import Example, afresh, has_bodies
+from ottojax.compiler.tracing import Example, afresh, may_be_stale
 
 AnyJaxpr: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 Atom: TypeAlias = core.Var | core.Literal
@@ -66,27 +66,33 @@ def snapshot(
     """The jaxpr of a function as it is now, with copies of its NumPy arrays, and its result's shapes."""
     # A new function each time, or JAX would remember an earlier trace.
     closed, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    if has_bodies(closed):
+    if is_fresh := may_be_stale(closed, function, *arguments):
         closed, shapes = jax.make_jaxpr(afresh(function), return_shape=True)(*arguments)
-    copy_literals(closed)
+    copy_literals(closed, within_jit=is_fresh)
     return core.ClosedJaxpr(closed.jaxpr, [copied(x) for x in closed.consts]), shapes
 
 
 def copied(value: ArrayLike) -> ArrayLike:
     """A jaxpr shares the memory of a NumPy array, which its owner may go on to change in place."""
-    return np.array(value) if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray):
+        value = np.array(value)
+        value.flags.writeable = False
+    return value
 
 
-def copy_literals(jaxpr: AnyJaxpr) -> None:
-    """Likewise for arrays of no dimension, which stand in the operations. A `jit`'s are not ours to touch."""
+def copy_literals(jaxpr: AnyJaxpr, within_jit: bool = False) -> None:
+    """Likewise for arrays of no dimension, which stand in the operations.
+
+    Those within a `jit` are shared with others, unless it was traced `afresh`.
+    """
     body = opened(jaxpr)
     for atom in [*body.outvars, *(atom for step in body.eqns for atom in step.invars)]:
         if isinstance(atom, core.Literal):
             atom.val = copied(atom.val)
     for step in body.eqns:
-        if step.primitive is not core.primitives.jit_p:
+        if within_jit or step.primitive is not core.primitives.jit_p:
             for inner in inner_jaxprs(step):
-                copy_literals(inner)
+                copy_literals(inner, within_jit)
 
 
 def without_numbers(closed: core.ClosedJaxpr, literals: bool) -> tuple[core.Jaxpr, list[ArrayLike]]:

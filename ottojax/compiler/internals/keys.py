@@ -25,7 +25,7 @@ from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, constants, is_jaxp
 # this order of derivative, and two that agree so far count as the same. Each order costs a trace.
 _DEEPEST_RULE = 6
 # With two calls in each rule, as for Bessel functions, each order costs twice the last. So after this many
-# traces for one call, only the first two orders are followed.
+# traces for one call, only the first three orders are followed.
 _MOST_RULES = 16
 
 # The parameters in which JAX's operations keep Python code for derivatives and `vmap`.
@@ -118,7 +118,8 @@ class _Writer:
         return self._object(value)
 
     def _array(self, array: np.ndarray | np.generic | jax.Array) -> str:
-        if self._in_jit and not self._final and isinstance(array, np.ndarray):
+        may_change = isinstance(array, np.ndarray) and (array.flags.writeable or array.base is not None)
+        if self._in_jit and not self._final and may_change:
             self._hide(Same(array))  # it is not a copy, so an equal one may change apart from it
         is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
         with jax.ensure_compile_time_eval():
@@ -211,7 +212,7 @@ class _Writer:
         if name != rules.RULE:
             return self._hide(Same(rule))
         self._rules = self._rules + 1 if self._order else 0
-        if self._order >= (_DEEPEST_RULE if self._rules < _MOST_RULES else 2):
+        if self._order >= (_DEEPEST_RULE if self._rules < _MOST_RULES else 3):
             return "and so on"
         if (traced := rules.traced(step, is_ours=not self._in_jit)) is None:
             return self._hide(Same(rule))

@@ -17,7 +17,7 @@ from ottojax.compiler.derivatives import differentiated_as
 from ottojax.compiler.fusion import single
 from ottojax.compiler.meshes import commitment, committed, explicit_mesh, with_automatic_axes
 from ottojax.compiler.options import jit_long
-from ottojax.compiler.tracing import afresh, has_bodies, is_traced
+from ottojax.compiler.tracing import afresh, is_traced, may_be_stale
 from ottojax.numerics.algebra.linear import matrix_of
 from ottojax.numerics.optimisation.expansions import (
     MOST_FOR_FORWARD_MODE,
@@ -207,7 +207,7 @@ def minimize(
     with jax.default_matmul_precision("highest"):  # a GPU would round the objective's products to 10 bits
         once = jax.jit(scalar)  # so that the objective is traced once
         program = once.trace(variables.example()).jaxpr
-        if has_bodies(program):
+        if may_be_stale(program, scalar, variables.example()):
             once = jax.jit(afresh(scalar))
         captured = jax.make_jaxpr(once)(variables.example()).consts
         # Under an outer `jit` even the result of a constant is traced.
