@@ -59,8 +59,8 @@ def test_float32_stays_float32_and_no_product_has_reduced_precision(name):
     assert reduced_products(program) == []
 
 
-def test_an_eager_large_solve_asks_the_host_on_a_cpu_alone():
-    case = eager_calls.EAGER_CASES["eager 64 levels"]
+def test_an_eager_iteration_asks_the_host_on_a_cpu_alone():
+    case = eager_calls.EAGER_CASES["eager iterative"]
     *_, solve = eager_calls.programs(case, "float64", jnp.ones(1).sharding)
     assert eager_calls.asks_host(solve.lower(lowering_platforms=("cpu",)))
     assert "callback" not in solve.lower(lowering_platforms=("cuda",)).as_text()

@@ -110,8 +110,9 @@ def _driven(u: Array, v: Array) -> Stroke:
     return Stroke(2 * np.pi, lambda t: (1.3 + u / 4) * N + (0.1 + v / 8) * jnp.cos(t) * X, baths)
 
 
-def _evolution(u: Array, v: Array) -> Answer:
-    run = machines.evolve(Stroke(np.inf, (1 + u) * N + v * X, [Bath("hot", 0.2, X, 0.5)]), 3.0, [1, 0])
+def _evolution(u: Array, v: Array, method: str | None = None) -> Answer:
+    stroke = Stroke(np.inf, (1 + u) * N + v * X, [Bath("hot", 0.2, X, 0.5)])
+    run = machines.evolve(stroke, 3.0, [1, 0], method=method)
     return [run.heat["hot"], run.populations[1]], run.converged
 
 
@@ -153,5 +154,5 @@ CASES = {
     "eager minimize": _eager(_minimum, (2e-8, 2e-3)),
     "eager gradient": _eager(_gradient),
     "eager driven": _eager(lambda u, v: _answer(machines.limit_cycle(_driven(u, v))), (2e-8, 2e-3)),
-    "eager 64 levels": _eager(_chain),
+    "eager iterative": _eager(lambda u, v: _evolution(u, v, "iterative"), (2e-8, 2e-3)),
 }
