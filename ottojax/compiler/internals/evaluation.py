@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ottojax.compiler.internals import rules
 from ottojax.compiler.internals.jaxprs import AnyJaxpr, Atom, constants, is_jaxpr, opened, type_of
@@ -24,7 +24,8 @@ def evaluated(jaxpr: AnyJaxpr, arguments: Sequence[ArrayLike]) -> list[Array]:
     body = opened(jaxpr)
     if jax.sharding.get_abstract_mesh().empty:
         return jax.core.eval_jaxpr(body, constants(jaxpr), *arguments)
-    known = dict(zip([*body.constvars, *body.invars], [*constants(jaxpr), *arguments], strict=True))
+    variables = [*body.constvars, *body.invars]
+    known: dict[core.Var, PyTree] = dict(zip(variables, [*constants(jaxpr), *arguments], strict=True))
 
     def read(atom: Atom) -> Array:
         return jnp.asarray(atom.val, type_of(atom).dtype) if isinstance(atom, core.Literal) else known[atom]
