@@ -151,3 +151,19 @@ def test_a_result_is_on_the_device_that_an_argument_is_committed_to(name):
     second = jax.devices()[1]
     result = CALLS[name](lambda x: jax.device_put(x, second))
     assert set().union(*(x.devices() for x in jax.tree.leaves(result))) == {second}
+
+
+def test_a_machine_gives_its_values_without_jit():
+    with jax.disable_jit():
+        run = machines.evolve(Stroke(1.0, NUMBER, baths()[1:]), 0.5, [0, 1])
+    assert run.converged
+    assert run.populations[1] == pytest.approx(np.exp(-0.3 * 0.5), rel=1e-12)
+
+
+def test_a_machine_has_its_slope_without_jit():
+    def population(rate):
+        stroke = Stroke(1.0, NUMBER, [Bath("cold", np.inf, SIGMA_X, rate)])
+        return machines.one_pass(stroke, [0, 1]).populations[1]
+
+    with jax.disable_jit():
+        assert jax.grad(population)(0.3) == pytest.approx(-np.exp(-0.3), rel=1e-10)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Sharding
 from jaxtyping import Float, Inexact, Int
 
 from ottojax.arguments.operators import TensorStructure
@@ -126,7 +126,7 @@ class Machine:
     is_displaced: bool = False
     names: tuple[str, ...] = ()
     structure: TensorStructure | None = None
-    device: SingleDeviceSharding | None = None
+    device: Sharding | None = None
     shifts: PerAccount | None = None
 
     @property

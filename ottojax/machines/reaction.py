@@ -345,7 +345,7 @@ def _hermitian_at(operator: Operator, time: Number, dtype: np.dtype) -> Matrix:
     """The same for a matrix, or for a function of time."""
     matrix = _value_at(operator, time)
     if is_traced(matrix):
-        return operator_at(matrix, jnp.zeros((), dtype))
+        return with_automatic_axes(operator_at)(matrix, jnp.zeros((), dtype))
     return np.asarray(matrix, np.result_type(dtype, np.complex64) if np.iscomplexobj(matrix) else dtype)
 
 

@@ -54,8 +54,12 @@ class AbstractSolver(abc.ABC, Generic[Result]):
         effort = self.iterations()
         compiled = _by_products if effort else _quickly if self.is_small(machine, *given) else _thoroughly
         run = functools.partial(compiled, self, machine, committed(tolerance, machine.device), *given)
+        # The user's functions are traced by now, so `jax.disable_jit` would show none of their values. It
+        # would only make the solver's loops take minutes.
+        with jax.disable_jit(False):
+            result = interruptibly(run) if effort and effort.interruptible else run()
         # Names stay out of the program, so that another name needs no other program.
-        return _named(interruptibly(run) if effort and effort.interruptible else run(), machine.names)
+        return _named(result, machine.names)
 
 
 def _named(result: Result, names: tuple[str, ...]) -> Result:
