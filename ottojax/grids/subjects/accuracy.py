@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     @property
     def references(self) -> list[str]:
         """The variables that set its scales, whether they are stored or not."""
-        fields = ("currents", "error", "betas", "variances", "times", "heat", *_COUNTS)
+        fields = ("currents", "error", "current_error", "betas", "variances", "times", "heat", *_COUNTS)
         return [name for field in fields for name in self.parts.get(field, ())]
 
     def allowances(self, fresh: Values, kept: Values) -> dict[str, PerPoint]:
@@ -60,11 +60,12 @@ class Solution(NamedTuple):
                 energy = largest("heat") + np.nan_to_num(1 / largest("times"), posinf=0)
                 by_field = {"states": relative, "heat": relative * energy}
             else:
-                error = np.maximum(largest("error"), largest("error", kept))
+                error = np.maximum(largest("current_error"), largest("error", kept))
                 current = half_the_digits * largest("currents") + _ERRORS * error
                 relative = np.fmin(current / largest("currents"), _LOOSEST)
                 by_field = {
-                    **dict.fromkeys(("currents", "power", "error"), current),
+                    **dict.fromkeys(("currents", "power", "current_error", "local_power"), current),
+                    "error": current + _ERRORS * largest("error"),
                     **dict.fromkeys(("variances", "power_variance"), relative * largest("variances")),
                     "entropy_rate": np.nan_to_num(current * largest("betas"), posinf=np.inf),
                     "state": relative,

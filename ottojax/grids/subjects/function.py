@@ -154,6 +154,10 @@ def _is_rounded(array: Any) -> bool:
     return bool((values[np.isfinite(values)].view(np.uint32) & 0xFF).any())
 
 
+# These attributes of a machine's result are cautions and no results, so they get no derivatives.
+_CAUTIONS = ("secular_ratio", "drive_ratio", "local_power", "current_error")
+
+
 def _stored(
     parts: dict[str, Part], axes: list[str], derivatives: bool, wanted: tuple[str, ...] | None
 ) -> tuple[dict[str, Field], dict[str, tuple[str, int]], list[str]]:
@@ -161,10 +165,7 @@ def _stored(
     every = {name: part.field for name, part in parts.items()}
     slopes = {}
     for name, part in parts.items() if derivatives else ():
-        # These ratios are cautions and no results.
-        is_smooth = part.field.dtype.kind == "f" and not (
-            part.field.is_extra and name.endswith(("secular_ratio", "drive_ratio"))
-        )
+        is_smooth = part.field.dtype.kind == "f" and not (part.field.is_extra and name.endswith(_CAUTIONS))
         for position, axis in enumerate(axes if is_smooth else ()):
             slope = part.field._replace(long_name=f"derivative of {name} in {axis}")
             key = f"d_{name}_d_{axis}"
