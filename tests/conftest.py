@@ -31,6 +31,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 OPTIMISED = (
     "engines.test_optimum",
     "engines.test_edges",
+    "machines.test_optimised",
     "control",
     "figures.test_cycles",
     "figures.test_run",

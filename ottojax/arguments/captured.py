@@ -20,7 +20,7 @@ class Reach:
 
     Attributes:
         values: Each by its id.
-        names: All that occur in the code of those functions.
+        names: The attributes that the code of those functions reads, and the globals that it calls.
     """
 
     def __init__(self, function: object) -> None:
@@ -40,7 +40,7 @@ class Reach:
 
         if _is_users(value):
             code = _names(value.__code__)
-            self.names |= code.variables | code.keys
+            self.names |= code.called | code.keys
             parts = [*_closed_over(value), *map(value.__globals__.get, code.variables)]
             parts += [*map(sys.modules.get, code.modules), value.__defaults__, value.__kwdefaults__]
             keys |= code.keys
@@ -98,6 +98,7 @@ def _closed_over(function: FunctionType) -> Iterator[object]:
 
 class _CodeNames(NamedTuple):
     variables: Names  # globals
+    called: Names  # those of them that it calls
     modules: Names  # that it imports
     keys: Names  # attributes and strings
 
@@ -112,6 +113,8 @@ def _names(code: CodeType) -> _CodeNames:
 
     strings = {constant for constant in code.co_consts if isinstance(constant, str)}
     keys = named_by("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM") | strings
-    own = _CodeNames(named_by("LOAD_GLOBAL"), named_by("IMPORT_NAME"), keys)
+    # The lowest bit of the argument marks a global that is about to be called.
+    called = frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL" and (step.arg or 0) & 1)
+    own = _CodeNames(named_by("LOAD_GLOBAL"), called, named_by("IMPORT_NAME"), keys)
     inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
     return _CodeNames(*(frozenset().union(*kind) for kind in zip(own, *inner, strict=True)))

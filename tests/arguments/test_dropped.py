@@ -49,6 +49,7 @@ DROPPING = {
     "beside a conversion": lambda w: jnp.exp(-w / WIDTH) * WIDTH.value,
     "comparison": lambda w: jnp.where(w > WIDTH, 1.0, 0.0),
     "list": lambda w: jnp.array([w, WIDTH]),
+    "cast to float": lambda w: w * jnp.asarray(WIDTH, float),
     "jit": jax.jit(lambda w: jnp.exp(-w / WIDTH)),
     "partial": functools.partial(lambda width, w: jnp.exp(-w / width), WIDTH),
 }
