@@ -11,7 +11,11 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import expit
 
 from ottojax import machines
+from ottojax.compiler import stacks
 from ottojax.machines import NUMBER, SIGMA_X, Bath, Lead, Stroke
+from ottojax.machines.assembly import assemble
+from ottojax.machines.steps.signals import operators_at
+from tests.machines import tilted
 
 pytestmark = pytest.mark.usefixtures("as_a_user")
 
@@ -56,6 +60,44 @@ def test_a_large_machine_finds_the_line_of_a_local_lead():
     end = machines.one_pass(Stroke(10.0, hamiltonian, [lead]), [1, 0], method="iterative")
     assert end.converged
     assert end.heat["b"] == pytest.approx(heat_of_ramp(10.0, 50.0, 1.3, 1e-4), rel=1e-7)
+
+
+def test_the_line_is_found_beside_far_levels_and_before_a_jump():
+    """Neither may take the points of the scan. The other three levels stay empty."""
+
+    def hamiltonian(t):
+        return jnp.diag(jnp.array([0, jnp.where(t < 10, 1 + t / 10, 30), 50, 120, 300]))
+
+    bath = Bath("b", 1.0, machines.link(5, 0, 1), line(50.0, 1.41, 1e-4))
+    end = machines.one_pass(Stroke(11.0, hamiltonian, [bath]), np.eye(5)[0])
+    assert end.converged
+    assert end.heat["b"] == pytest.approx(heat_of_ramp(10.0, 50.0, 1.41, 1e-4), rel=1e-7)
+
+
+def test_the_knots_of_a_smooth_table_do_not_use_up_the_steps():
+    knots = np.linspace(0, 3, 1000)
+    rates = 0.1 * knots * np.exp(-knots / 2)
+    bath = Bath("b", 1.0, SIGMA_X, lambda omega: jnp.interp(omega, knots, rates))
+    end = machines.one_pass(
+        Stroke(200.0, lambda t: (1.5 + jnp.sin(t * np.pi / 5) / 2) * NUMBER, [bath]), [1, 0]
+    )
+    gap, smooth = (
+        (lambda t: 1.5 + np.sin(t * np.pi / 5) / 2),
+        (lambda omega: 0.1 * omega * np.exp(-omega / 2)),
+    )
+    assert end.converged
+    assert end.heat["b"] == pytest.approx(heat_by_rate_equation(gap, smooth, 200.0, []), rel=1e-5)
+
+
+def test_no_pauli_string_is_lost_in_the_signal_of_its_operator():
+    paulis = np.eye(2), SIGMA_X, machines.SIGMA_Y, machines.SIGMA_Z
+    strings = np.array([machines.tensor(*factors) for factors in itertools.product(paulis, repeat=4)])
+
+    def signal(string):
+        machine = assemble(Stroke(1.0, lambda t: t * string))
+        return operators_at(stacks.first(machine.groups[0]), jnp.ones(()))
+
+    assert abs(jax.vmap(signal)(strings)).min() > 1e-4
 
 
 def test_a_gap_that_swings_over_a_line_for_ever():
@@ -130,6 +172,37 @@ def test_the_slope_in_a_line_of_no_strength():
         return 10 * omega * expit(-omega) / (1 + 1000**2 * (omega / 1.337 - 1.337 / omega) ** 2)
 
     assert jax.grad(heat)(0.0) == pytest.approx(quad(flow, 1, 2, points=[1.337])[0], rel=1e-7)
+
+
+def test_the_curvature_in_a_line_whose_slope_vanishes_too():
+    def heat(coupling):
+        bath = Bath("b", 1.0, SIGMA_X, lambda omega: coupling * line(1.0, 1.337, 1e-3)(omega) * coupling)
+        return machines.one_pass(Stroke(10.0, lambda t: (1 + t / 10) * NUMBER, [bath]), [1, 0]).heat["b"]
+
+    expected = quad(lambda w: 20 * w * expit(-w) * line(1.0, 1.337, 1e-3, 0, np)(w), 1.32, 1.35)[0]
+    assert jax.jacfwd(jax.jacfwd(heat))(0.0) == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_slope_in_a_coupling_that_opens_a_transition():
+    """Under the Redfield equation a coherence feels that in first order, and its gap sweeps over a line."""
+    ket = np.array([0, 1, 1]) / math.sqrt(2)
+
+    def ramp(g, start, end, library):
+        coupling = machines.link(3, 0, 1) + g * machines.link(3, 0, 2)
+        bath = Bath("b", 1.0, coupling, line(50.0, 1.837, 3e-4, 0.05, library))
+        return Stroke(
+            end - start, lambda t: library.diag(library.array([0, 1, 1.5 + (start + t) / 10])), [bath]
+        )
+
+    def heat(g):
+        return machines.one_pass(ramp(g, 0.0, 10.0, jnp), ket, equation="redfield").heat["b"]
+
+    def in_three_strokes(g):
+        strokes = [ramp(g, *ends, np) for ends in itertools.pairwise([0, 3.355, 3.385, 10])]
+        return tilted.passed(strokes, np.outer(ket, ket), "redfield")[1]["heat", "b"]
+
+    expected = (in_three_strokes(1e-4) - in_three_strokes(-1e-4)) / 2e-4
+    assert jax.jacfwd(heat)(0.0) == pytest.approx(expected, rel=1e-5)
 
 
 def slope_in_the_time_of_a_step(sign, named=False):

@@ -40,7 +40,7 @@ class Tail(NamedTuple):
 
     Attributes:
         first: The order at which they begin.
-        strength: The c of their shares c/k⁴ of a coupling. It is zero if they would add nothing.
+        strength: The kth has at most the share strength/k⁴ of a coupling. It is zero if none are left.
         missing: The share of them all, beyond rounding.
     """
 
@@ -52,7 +52,7 @@ class Tail(NamedTuple):
     def of(cls, blocks: Int[Array, ""], missing: Scalar, rim: Scalar, is_exhausted: Flag) -> "Tail":
         """From the blocks that were taken, the share that they lack, and that of their last harmonics."""
         first = (SIDE * blocks).astype(missing.dtype)
-        # The shares c/k⁴ add up to c/(3K³) beyond K. Only every other harmonic may have one.
+        # Shares c/k⁴ add up to c/(3K³) beyond K. A symmetric drive has every other harmonic, twice as strong.
         strength = 2 * jnp.maximum(3 * missing * first**3, rim * first**4)
         return cls(first, jnp.where(is_exhausted, 0, strength), missing)
 

@@ -59,9 +59,13 @@ class Directions(Generic[Tree]):
         )
 
     def slopes(self, function: Callable[[Tree], Array]) -> Float[Array, "numbers ..."]:
-        """The derivative of a function of the pytree along each."""
-        zeros = jnp.zeros(len(self), self._dtype)
-        return jnp.moveaxis(jax.jacfwd(lambda amounts: function(self.shifted(amounts)))(zeros), -1, 0)
+        """The derivative of a function of the pytree along each.
+
+        It is taken a tiny way off, which changes only numbers that are zero. At g = 0 the slope of g² f(t)
+        then still has the shape of f, which a second derivative needs resolved.
+        """
+        tiny = jnp.full(len(self), np.finfo(self._dtype).tiny ** 0.25, self._dtype)
+        return jnp.moveaxis(jax.jacfwd(lambda amounts: function(self.shifted(amounts)))(tiny), -1, 0)
 
 
 def _pattern(like: Array) -> np.ndarray:

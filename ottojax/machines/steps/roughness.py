@@ -54,13 +54,27 @@ class Roughness:
 
     @classmethod
     def of(
-        cls, sampler: Sampler, low: PerRange, high: PerRange, points: int, chunk: int, tolerance: Scalar
+        cls,
+        sampler: Sampler,
+        low: PerRange,
+        high: PerRange,
+        points: int,
+        chunk: int,
+        tolerance: Scalar,
+        scale: Scalar | float = math.inf,
     ) -> "Roughness":
-        """Sample each range at so many points, of which `chunk` are evaluated at once."""
+        """Sample each range at so many points, of which `chunk` are evaluated at once.
+
+        A feature is negligible if it adds less than a tenth of the tolerance to the mean of its function, as
+        a knot of a smooth table does. That is relative to the function's size, or to `scale` if this is less.
+        """
         spacing = (high - low) / points
         first = low + GOLDEN * spacing
-        # A feature is negligible below this share of its function. Rounding must not pass for one.
-        threshold = jnp.maximum(tolerance / 10, np.finfo(low.dtype).eps ** (2 / 3))
+        rounding, skips = np.finfo(low.dtype).eps ** (2 / 3), _skips(points)
+        # Each difference stands for this share of its range.
+        shares = jnp.concatenate(
+            [jnp.full(points // skip, skip / points, low.dtype) for skip in skips.tolist()]
+        )
 
         def of_range(start_and_spacing: tuple[Scalar, Scalar]) -> tuple[Array, Array]:
             start, spacing = start_and_spacing
@@ -69,11 +83,12 @@ class Roughness:
             samples = samples.reshape(*samples.shape[:-2], points)
             sizes = jnp.where(jnp.isfinite(samples), abs(samples), 0).mean(axis=-1)
             # The samples of all spacings are laid end to end, so that one difference serves them all.
-            every = jnp.concatenate([samples[..., ::skip] for skip in _skips(points).tolist()], axis=-1)
+            every = jnp.concatenate([samples[..., ::skip] for skip in skips.tolist()], axis=-1)
             every = kept(every)  # or XLA would join them anew for each term of the difference
             shifted = [every[..., k : every.shape[-1] - ORDER + k] for k in range(ORDER + 1)]
             difference = sum((-1) ** k * math.comb(ORDER, k) / 2**ORDER * x for k, x in enumerate(shifted))
-            is_rough = abs(difference) > threshold * (sizes[..., None] + abs(shifted[ORDER // 2]))
+            is_rough = abs(difference) > rounding * (sizes[..., None] + abs(shifted[ORDER // 2]))
+            is_rough &= abs(difference) * shares[:-ORDER] > tolerance / 10 * jnp.fmin(sizes, scale)[..., None]
             return _as_bits(is_rough.any(axis=(0, 1))), sizes
 
         bits, sizes = stacks.each(of_range, (first, spacing), together=False)

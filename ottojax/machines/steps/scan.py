@@ -30,9 +30,10 @@ from ottojax.machines.steps.roughness import GOLDEN, Roughness
 from ottojax.numerics.special.elementary import select
 
 POINTS = 2**14
-BANDS = 6  # ranges of frequency that are scanned apart; up to four levels, each gap has its own
+BANDS = 6  # ranges of frequency that are scanned apart; up to four levels, each Bohr frequency has its own
 _CHUNK = 2**12  # entries of operators that are evaluated at once, unless one time has more
 
+Lines = Float[Array, " lines"]  # one number for each Bohr frequency
 # Takes a function of a stroke, and gives its derivative along each number that is being differentiated.
 Slopes = Callable[[Callable[[Stage], Array]], Float[Array, "numbers ..."]]
 
@@ -65,12 +66,15 @@ class Scan(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    """Each Bohr frequency over a panel: its extremes, its largest change in a step, and if it is driven."""
+    """Each Bohr frequency over a panel: its extremes, its largest change in a step, and whether it matters.
 
-    low: Float[Array, " lines"]
-    high: Float[Array, " lines"]
-    step: Float[Array, " lines"]
-    is_driven: Bool[Array, " lines"]
+    It does if it moves, and a bath drives it.
+    """
+
+    low: Lines
+    high: Lines
+    step: Lines
+    is_swept: Bool[Array, " lines"]
 
 
 class Scanner(NamedTuple):
@@ -105,7 +109,7 @@ class Scanner(NamedTuple):
             sweeps = self._sweeps(start, end)
             is_covered = scan.in_time.covers(path, start[None], end[None]).all()
             for found, band, sweep in zip(scan.in_frequency, scan.bands, sweeps, strict=True):
-                is_covered &= (found.covers(band, sweep.low, sweep.high) | ~sweep.is_driven).all()
+                is_covered &= (found.covers(band, sweep.low, sweep.high) | ~sweep.is_swept).all()
             scan = jax.lax.cond(
                 largest_in_batch((~is_covered).astype(jnp.int32)) > 0,
                 lambda: select(is_covered, scan, one_at_a_time(lambda: self._scanned(start, end, sweeps))),
@@ -115,7 +119,7 @@ class Scanner(NamedTuple):
                 path, start[None], end[None], (end - start)[None] / self.steps
             ).any()
             for found, band, sweep in zip(scan.in_frequency, scan.bands, sweeps, strict=True):
-                skips |= (found.may_skip(band, sweep.low, sweep.high, sweep.step) & sweep.is_driven).any()
+                skips |= (found.may_skip(band, sweep.low, sweep.high, sweep.step) & sweep.is_swept).any()
             # A Bohr frequency that jumps passes over a line in no time, and no step is short enough for that.
             skips &= end - start > np.finfo(end.dtype).eps ** (2 / 3) * end
             return scan, jnp.where(skips, (start + end) / 2, end), skips
@@ -131,8 +135,10 @@ class Scanner(NamedTuple):
         return [group for group in groups if group.contacts]
 
     def _frequencies(self, group: signals.Followers, places: Array) -> tuple[Array, Array]:
+        """The Bohr frequencies, and which are driven. A derivative may couple any two levels."""
         times = time_unit(self.stage.duration) * places
-        return jax.vmap(lambda time: signals.bohr_frequencies(self.stage, group, time))(times)
+        omega, is_driven = jax.vmap(lambda time: signals.bohr_frequencies(self.stage, group, time))(times)
+        return omega, is_driven if self.slopes is None else jnp.ones_like(is_driven)
 
     def _sweeps(self, start: Scalar, end: Scalar) -> list[_Sweep]:
         count, inset = max(self.steps, 4), np.finfo(end.dtype).eps ** (2 / 3) * end  # H may jump at an edge
@@ -144,12 +150,12 @@ class Scanner(NamedTuple):
             bends = jnp.pad(abs(jnp.diff(omega, 2, axis=0)) / 4, [(1, 1), (0, 0)])
             low, high = jnp.maximum((omega - bends).min(axis=0), 0), (omega + bends).max(axis=0)
             step = abs(jnp.diff(omega, axis=0)).max(axis=0) * (count / self.steps)
-            return _Sweep(low, high, step, is_driven.any(axis=0))
+            return _Sweep(low, high, step, is_driven.any(axis=0) & _differ(low, high))
 
         return list(map(sweep, self._followers(self.stage)))
 
     def _scanned(self, start: Scalar, end: Scalar, sweeps: list[_Sweep]) -> Scan:
-        """The whole stroke. Of one that never ends, from this panel to three times as far."""
+        """The whole stroke. Of one that never ends, from this panel to three times the time at its end."""
         is_endless = jnp.isinf(self.stage.duration)
         low, high = jnp.where(is_endless, start, 0), jnp.where(is_endless, 3 * end, 1)
 
@@ -161,7 +167,9 @@ class Scanner(NamedTuple):
         entries = sum(math.prod(x.types[0].shape) for x in signals.varying_operators(self.stage))
         chunk = max(_CHUNK // 2 ** max(entries - 1, 0).bit_length(), 1)
         points = resolution(self.stage.operators())
-        in_time = Roughness.of(operators, low[None], high[None], points, chunk, self.tolerance)
+        # However large H is, a pulse matters by the angle through which it turns the state.
+        one_radian = 1 / (time_unit(self.stage.duration) * (high - low))
+        in_time = Roughness.of(operators, low[None], high[None], points, chunk, self.tolerance, one_radian)
         places = low + (high - low) * ((np.arange(1, 65) * GOLDEN) % 1).astype(low.dtype)
         each = [self._of_rates(number, places, sweep) for number, sweep in enumerate(sweeps)]
         return Scan(in_time, [found for found, _ in each], [band for _, band in each])
@@ -169,16 +177,12 @@ class Scanner(NamedTuple):
     def _of_rates(self, number: int, places: Array, sweep: _Sweep) -> tuple[Roughness, Int[Array, " lines"]]:
         """Over the frequencies that one Hamiltonian has at these places and in this panel."""
         group = self._followers(self.stage)[number]
-        omega, _ = self._frequencies(group, places)
+        omega, is_driven = self._frequencies(group, places)
+        lowest, highest = _connected_range(omega, sweep.low, sweep.high)
+        is_swept = sweep.is_swept | (is_driven.any(axis=0) & _differ(lowest, highest))
+        band, low, high = _bands(lowest, highest, is_swept)
+        # The margin spares most new scans. It also keeps the samples of a narrow range apart.
         points = resolution(group.contacts)
-        lowest, highest = (
-            jnp.fmin(jnp.nanmin(omega, 0), sweep.low),
-            jnp.fmax(jnp.nanmax(omega, 0), sweep.high),
-        )
-        count = min(len(lowest), BANDS)
-        band = (jnp.argsort(jnp.argsort(highest)) * count // len(lowest)).astype(jnp.int32)
-        low, high = jax.ops.segment_min(lowest, band, count), jax.ops.segment_max(highest, band, count)
-        # The margin spares most new scans. It also keeps the samples of a gap that stands still apart.
         margin = jnp.maximum((high - low) / 8, points * np.finfo(high.dtype).eps * high)
 
         def rates(frequencies: Array) -> Array:
@@ -195,3 +199,42 @@ class Scanner(NamedTuple):
     def _with_slopes(self, function: Callable[[Stage], Array]) -> Float[Array, "1+numbers functions points"]:
         values = function(self.stage)[None]
         return values if self.slopes is None else jnp.concatenate([values, self.slopes(function)])
+
+
+def _differ(low: Lines, high: Lines) -> Bool[Array, " lines"]:
+    """Whether each Bohr frequency changes by more than the rounding of the largest."""
+    return high - low > 64 * np.finfo(high.dtype).eps * high.max()
+
+
+def _connected_range(samples: Float[Array, "times lines"], low: Lines, high: Lines) -> tuple[Lines, Lines]:
+    """The range of each Bohr frequency around its present one, without what lies beyond a jump.
+
+    A quarter of the whole range with no sample in it is taken for a jump. If the frequency enters that
+    stretch after all, it is scanned then.
+    """
+    rising = jnp.sort(jnp.vstack([jnp.where(jnp.isnan(samples), low, samples), low, high]), axis=0)
+    is_jump = jnp.diff(rising, axis=0) > (rising[-1] - rising[0]) / 4
+    lowest = jnp.where(is_jump & (rising[1:] <= low), rising[1:], rising[0]).max(axis=0)
+    highest = jnp.where(is_jump & (rising[:-1] >= high), rising[:-1], rising[-1]).min(axis=0)
+    return lowest, highest
+
+
+def _bands(
+    lowest: Lines, highest: Lines, is_swept: Bool[Array, " lines"]
+) -> tuple[Int[Array, " lines"], Float[Array, " bands"], Float[Array, " bands"]]:
+    """The band of each Bohr frequency, and the ends of each band.
+
+    The ranges of those that are swept are grouped, with a new band after each of the widest empty stretches.
+    """
+    count = min(len(lowest), BANDS)
+    if count == 1:
+        return jnp.zeros(1, jnp.int32), lowest, highest
+    starts, ends = jnp.where(is_swept, lowest, jnp.inf), jnp.where(is_swept, highest, -jnp.inf)
+    order = jnp.argsort(starts)
+    empty = jnp.where(is_swept[order][1:], starts[order][1:] - jax.lax.cummax(ends[order])[:-1], -jnp.inf)
+    _, widest = jax.lax.top_k(empty, count - 1)
+    band_in_order = (np.arange(len(order))[:, None] > widest).sum(axis=1, dtype=jnp.int32)
+    band = jnp.zeros_like(band_in_order).at[order].set(band_in_order)
+    low, high = jax.ops.segment_min(starts, band, count), jax.ops.segment_max(ends, band, count)
+    # A band that is left over takes all frequencies, so that the size of each rate is known in any case.
+    return band, jnp.where(low <= high, low, lowest.min()), jnp.where(low <= high, high, highest.max())

@@ -1,6 +1,6 @@
 r"""What changes within a stroke, as a few real functions that the time steps must resolve.
 
-Each operator that depends on time gives one: a sum of its entries, with weights in no pattern that could
+Each operator that depends on time gives one: a sum of its entries, with random weights so that none
 cancel. So does each bath whose Hamiltonian changes, by the operator $\sum_\omega \gamma(\omega) A(\omega)$.
 That one is smooth where levels cross, unless the rate itself is not.
 """
@@ -109,8 +109,8 @@ def spectral_signal(bath: AbstractBath, omega: Float[Array, "..."]) -> Float[Arr
 
 
 def irregular(count: int) -> Float[np.ndarray, " count"]:
-    """Numbers from 1 to 2 in no pattern."""
-    return 1 + np.arange(count) ** 2 * 0.6180339887 % 1
+    """Numbers from 1 to 2, the same in every call. Those of a formula would cancel for some Pauli strings."""
+    return np.random.default_rng(0).uniform(1, 2, count)
 
 
 def _followed_operators(stage: Stage) -> list[Operator]:
@@ -118,7 +118,7 @@ def _followed_operators(stage: Stage) -> list[Operator]:
 
 
 def _summed(matrices: Inexact[Array, "..."]) -> Scalar:
-    entries = (matrices.real + matrices.imag).ravel()
+    entries = (jnp.stack([matrices.real, matrices.imag]) if jnp.iscomplexobj(matrices) else matrices).ravel()
     terms = entries * irregular(len(entries)).astype(entries.dtype)
     # Written out, a short sum runs along a batch of times in vectors.
     return sum(terms[1:], terms[0]) if len(terms) <= 16 else terms.sum()
