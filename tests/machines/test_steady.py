@@ -292,13 +292,16 @@ LIMITS = [
 def test_a_rate_at_zero_frequency_is_its_limit(choice):
     machine, limit = dephased(any_of(choice, *(rate for rate, _ in LIMITS))), LIMITS[choice][1]
     if limit == math.inf:
-        with pytest.raises(
-            ValueError, match=r"bath 'noise' has no finite limit at zero frequency.*hamiltonian="
-        ):
+        with pytest.raises(ValueError, match="bath 'noise' has no finite limit at zero frequency"):
             machines.limit_cycle(machine)
     else:
         expected = qutip.steadystate(*reference.to_qutip(dephased(limit))).full()
         np.testing.assert_allclose(machines.limit_cycle(machine).state, expected, rtol=0, atol=1e-10)
+
+
+def test_a_global_bath_in_a_rotating_frame_is_pointed_to_the_laboratory():
+    with pytest.raises(ValueError, match=r"no finite limit at zero frequency.*hamiltonian="):
+        machines.steady_state(0.1 * SIGMA_X, [Bath("hot", 2.0, SIGMA_X, machines.bosonic(0.1, 2.0))])
 
 
 def test_a_pole_at_zero_frequency_is_harmless_where_nothing_dephases():
