@@ -5,6 +5,7 @@ Usage: python3 scripts/run.py TASK [ARGUMENTS...]
 
 import hashlib
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PROGRAMS = "Scripts" if os.name == "nt" else "bin"
 
 PYTEST = "pytest -n auto --maxprocesses 4 --dist loadfile"
+QUICK = f"{PYTEST} -m 'not slow'"
 # The tests of what reads jaxprs or sets XLA's options, and of what rests on that.
 FRAGILE = (
     "tests/compiler tests/numerics tests/engines tests/machines tests/control tests/test_sharding.py "
@@ -23,8 +25,9 @@ FRAGILE = (
 # The extra that each task needs, and its commands. Further arguments go to the last command.
 TASKS = {
     "figures": ("", ["python scripts/figures.py"]),
-    "test": ("test", [PYTEST]),
-    "newest": ("test", ["python -m pip install -q --upgrade jax jaxlib", f"{PYTEST} {FRAGILE}"]),
+    "test": ("test", [QUICK]),
+    "slow": ("test", [f"{PYTEST} -m slow"]),
+    "newest": ("test", ["python -m pip install -q --upgrade jax jaxlib", f"{QUICK} {FRAGILE}"]),
     "lint": ("lint,test", ["ruff check", "ruff format --check", "lint-imports", "mypy"]),
     "docs": ("docs", ["mkdocs build --strict"]),
     "benchmark": ("benchmark", ["python scripts/benchmark.py"]),
@@ -73,7 +76,7 @@ def main() -> None:
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(f"{__doc__}Tasks: {', '.join(TASKS)}")
     extra, lines = TASKS[sys.argv[1]]
-    commands = [line.split() for line in lines]
+    commands = [shlex.split(line) for line in lines]
     commands[-1] += sys.argv[2:]
     try:
         programs = install(sys.argv[1], extra)

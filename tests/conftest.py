@@ -55,8 +55,12 @@ def pytest_sessionfinish():
     gc.freeze()  # or pytest would search everything for garbage five more times
 
 
+@pytest.hookimpl(tryfirst=True)  # before tests are chosen by their marks
 def pytest_collection_modifyitems(items):
-    """The optimised files stand together. The slow ones follow, so that none is left to the end."""
+    """The optimised files stand together. The machines' long ones follow, so that none is left to the end."""
+    for item in items:
+        if item.module.__name__ == "tests.figures.test_run" and "run" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)  # the first of these to run waits for the whole gallery
     items.sort(key=lambda item: (not is_optimised(item.module), "machines" not in item.module.__name__))
 
 

@@ -22,6 +22,7 @@ from tests import examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIRST_PAGES = ("README.md", "tutorial.md", "machines.md")
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "ottojax").rglob("*.py"))
@@ -38,7 +39,11 @@ def as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[] if page.name in FIRST_PAGES else pytest.mark.slow) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_page(page, cli):
     def command(arguments):
         status, _, error = cli(*arguments)
@@ -57,6 +62,7 @@ def test_docstrings(name):
     assert attempted == Path(sys.modules[name].__file__).read_text(encoding="utf-8").count(">>>")
 
 
+@pytest.mark.slow
 def test_a_fifth_engine_is_one_module_and_one_name():
     shutil.copytree(ROOT / "ottojax", "ottojax")
     examples.run_page(ROOT / "docs" / "contributing.md")

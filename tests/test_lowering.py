@@ -13,6 +13,7 @@ import pytest
 from ottojax.numerics.special import bessel
 from scripts import eager_calls, record_release
 from scripts.array_functions import FUNCTIONS, NOT_ARRAY_FUNCTIONS, arguments, resolve
+from tests.functions import FUNCTION_NAMES
 
 
 def lowered(function, shapes):
@@ -52,7 +53,7 @@ def test_a_plain_product_would_be_noticed():
     assert reduced_products(lowered(jnp.dot, [jax.ShapeDtypeStruct((2, 2), np.float32)] * 2))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", FUNCTION_NAMES)
 def test_float32_stays_float32_and_no_product_has_reduced_precision(name):
     program = lowered(with_gradient(FUNCTIONS[name]), arguments(FUNCTIONS[name], 100_000, np.float32))
     assert {result.dtype.name for result in jax.tree.leaves(program.out_info)} <= {"float32", "complex64"}

@@ -55,6 +55,7 @@ def test_nothing_uses_private_jax_or_changes_the_whole_process():
     assert {path: names for path, names in found.items() if names} == {}
 
 
+@pytest.mark.slow
 def test_the_main_job_runs_without_the_part_that_rests_on_jaxs_internals(tmp_path):
     script = """
 import sys

@@ -8,6 +8,7 @@ import pytest
 import ottojax as oj
 from ottojax.machines import NUMBER, SIGMA_X, Bath, steady_state
 from scripts.array_functions import FUNCTIONS, arguments
+from tests.functions import FUNCTION_NAMES
 
 ROWS = jax.P("rows")
 
@@ -36,7 +37,7 @@ def assert_halved(result):
         assert [len(shard.data) for shard in x.addressable_shards] == [len(x) // 2] * 2
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", FUNCTION_NAMES)
 def test_every_function_takes_shard_map_and_a_sharded_input(name, mesh):
     """JAX checks the shardings while it traces. Compiling all would take minutes, so a few are run below."""
     function = FUNCTIONS[name]
@@ -59,6 +60,7 @@ def test_a_sharded_grid_of_a_million_points_equals_the_plain_one(name, mesh):
         jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -28,6 +28,7 @@ def run(*options, umask=-1):
     assert '"time": 1.40528473456935' in done.stdout  # 1 + 4/π²
 
 
+@pytest.mark.slow
 def test_a_second_run_loads_what_is_whole_and_replaces_what_is_not(home):
     run()
     entries = sorted(home.glob("*/*-cache"))
@@ -42,6 +43,7 @@ def test_a_second_run_loads_what_is_whole_and_replaces_what_is_not(home):
     assert [path.stat().st_mtime_ns for path in whole] == written
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_made_is_passed_over_in_silence(home):
     home.write_text("a file")
     run()

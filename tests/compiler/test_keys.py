@@ -175,6 +175,7 @@ def test_a_rule_that_raises_or_captures_a_tracer_does_not_stop_the_value():
     assert jax.jit(lambda gain: trace(growing(gain), 1.0)(0.0))(jnp.ones(1)) == 1
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_current_follows_the_gain_in_a_rates_rule():
     gain = [1.0]
     rate = jax.custom_jvp(lambda w: w)
@@ -252,6 +253,7 @@ def test_a_callback_is_the_same_only_if_it_is_the_same_function():
         gc.collect(0)
 
 
+@pytest.mark.slow
 def test_each_sweep_reports_to_its_own_callback():
     for seen in ([], []):
         oj.sweep(lambda x, seen=seen: (jax.debug.callback(seen.append, x), x), x=2)

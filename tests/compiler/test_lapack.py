@@ -82,6 +82,7 @@ def power_of_two_qubits(rabi):
     return cycle.power + entropy(cycle.state)
 
 
+@pytest.mark.slow
 @where_it_can_hang
 @pytest.mark.parametrize("function", [lowest_point, power_of_two_qubits])
 def test_minimize_and_dynamics_are_safe_in_a_batch_with_their_gradients(function):

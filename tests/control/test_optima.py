@@ -35,6 +35,7 @@ def test_the_front_of_one_qubit_is_the_exact_one(tmp_path):
     assert np.ptp(excited) * np.ptp(best.controls["gap"]) == pytest.approx(best.value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_front_that_curves_inwards_with_noise_and_a_controlled_temperature():
     # The first two have no better mixture than their ends, so a weighted sum would find only those.
     def stroke(duration, beta):
@@ -52,6 +53,7 @@ def test_a_front_that_curves_inwards_with_noise_and_a_controlled_temperature():
     np.testing.assert_allclose(front.first, (0.25 - np.sqrt([0.01, 0.02, 0.04])) ** 2, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_slew_limit_holds_in_any_scale_and_mode_though_starts_turn_nan():
     def stroke(duration, gap, hot):
         inside = (gap >= 0.75) & (gap < 2.2) & (hot >= 0) & (hot <= 1)
@@ -70,6 +72,7 @@ def test_a_slew_limit_holds_in_any_scale_and_mode_though_starts_turn_nan():
         _ = pickle.loads(pickle.dumps(best)).strokes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [(0, 1e4), (-1e4, 1e4), (1e-3, 1e6), (-1e12, 0)])
 def test_bounds_may_be_far_wider_than_the_solution(gap):
     best = search(gap)
@@ -151,6 +154,7 @@ def test_an_efficiency_is_kept_or_fixed(gap, kind, efficiency):
     assert best.value == pytest.approx(power_at(efficiency), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_function_and_its_negative_are_an_equality_and_a_band_is_not():
     above = linear(efficiency=1, constant=-0.2)
     best = search(constraints=[above, linear(efficiency=-3, constant=0.6)], **FEW)
@@ -161,6 +165,7 @@ def test_a_function_and_its_negative_are_an_equality_and_a_band_is_not():
     assert best.value == pytest.approx(power_at(0.25), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_front_keeps_an_equality():
     objectives, fixed = (linear(power=1), linear(power=-1)), linear(efficiency=1, constant=-0.2)
     front = control.front(*objectives, qubit, BOUNDS, 2, 0.5, levels=[-1.0, -0.007], equalities=fixed, **FEW)
@@ -213,6 +218,7 @@ def test_bad_input_is_named(change, message):
         control.maximize(**(given | change))
 
 
+@pytest.mark.slow
 def test_a_search_takes_leads_channels_and_another_equation(tmp_path):
     """A level is emptied at the start of each step, and fills from a lead. So the count has a closed form."""
     empty = machines.Channel([np.diag([1, 0]), machines.lowering()])

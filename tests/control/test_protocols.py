@@ -36,6 +36,7 @@ def erase(duration=0.125, gap=(0, 12), left=0.05, **options):
     )
 
 
+@pytest.mark.slow
 def test_erasing_a_bit():
     best = erase(state=qutip.qeye(2) / 2)
     assert best.converged
@@ -55,6 +56,7 @@ def test_erasing_a_bit():
     assert erase(gap=(0, 2)).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_a_front_of_passes_with_a_slew_limit_that_does_not_join_the_ends():
     """The least heat at each final population, against SLSQP on the rate equation."""
 
@@ -95,6 +97,7 @@ def test_a_front_of_passes_with_a_slew_limit_that_does_not_join_the_ends():
         assert np.ptp(cycle.controls["gap"]) > 0.5
 
 
+@pytest.mark.slow
 def test_choices_alone_against_every_cycle():
     """The stroke tells its choices by equality, so what lies between them shows nothing."""
     gaps, betas = (1.0, 1.5, 2.5), (1.0, 3.0)
@@ -125,6 +128,7 @@ def test_choices_alone_against_every_cycle():
     assert set(best.controls["gap"]) <= set(gaps)
 
 
+@pytest.mark.slow
 def test_the_oscillator_engine_beats_the_learner():
     best = control.maximize(
         oscillator.power,
@@ -156,6 +160,7 @@ def test_the_oscillator_engine_beats_the_learner():
     assert quanta.get_ylabel() == "Quanta"
 
 
+@pytest.mark.slow
 def test_an_oscillator_without_friction_has_the_papers_four_stroke_time():
     """With H = ω(q² + p²)/2, ramps of the time 0.7 together and τ = 1/Γ."""
     (q,), (p,) = machines.quadratures(1)

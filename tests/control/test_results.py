@@ -55,6 +55,7 @@ def changed(best):
     RATE[0], LEVELS[1, 1], OHMIC[0] = 1.0, 1.0, False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [lambda best: best, copy.deepcopy, lambda b: pickle.loads(pickle.dumps(b))])
 def test_later_changes_do_not_reach_a_result(best, changed, route):
     result = route(dataclasses.replace(best))
@@ -77,6 +78,7 @@ def test_rates_may_range_up_to_where_the_cycle_is_too_stiff():
     assert best.value == pytest.approx(WORK, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_result_is_solved_in_32_bit_mode(best, changed):
     with jax.enable_x64(False):
         step = best.strokes[0]

@@ -19,6 +19,7 @@ def with_second(function, inner=jax.jacrev, outer=jax.jacfwd):
     return jax.jit(outer(lambda x: (inner(function)(x),) * 2, has_aux=True))
 
 
+@pytest.mark.slow
 def test_entropy_production_from_a_pure_state():
     def produced(beta):
         model = dynamics.build_model("always-on", HARDWARE, beta, 1.0)
@@ -60,6 +61,7 @@ def test_currents_and_entropy_rate_at_equal_populations():
     assert_allclose(second[1], -10 * slope, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_settling_time():
     def settling(x):
         model = dynamics.build_model("always-on", dynamics.Hardware(5.0, 3.0, *x[:3]), 0.1, 1.0, x[3])

@@ -147,6 +147,7 @@ def test_bad_input_is_named(engine, hardware, options, message):
         build_model(engine, hardware, 0.1, 1.0, **options)
 
 
+@pytest.mark.slow
 def test_everything_lowers_for_cuda():
     def everything(x):
         hardware, spectra = HARDWARE._replace(drive=x[0]), (dynamics.lorentzian(5.0, x[1]),) * 2
@@ -162,6 +163,7 @@ def test_everything_lowers_for_cuda():
     assert {value.dtype.name for value in exported.out_avals} == {"float32", "complex64", "bool"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "options"),
     [("always-on", {}), ("floquet", {"spectra": (lambda w: 1.0 * (w > 4), lambda w: 1.0 * (w < 4))})],

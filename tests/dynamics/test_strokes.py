@@ -12,6 +12,7 @@ def both(name):
     return model, dynamics.to_strokes(model, cases.SETTINGS[name][2].get("spectra"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.SETTINGS)
 def test_limit_cycle(name):
     model, strokes = both(name)

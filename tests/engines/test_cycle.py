@@ -54,6 +54,7 @@ def test_max_work_from_nearly_equal_to_very_unequal_temperatures():
         assert_allclose(found, np.array([work(*omegas), *omegas], float), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_max_work_is_differentiable():
     best = oj.max_work(1.0, 2.0)
     at_fixed_frequencies = jax.grad(

@@ -46,6 +46,7 @@ def test_first_derivatives(name, method):
     assert np.isfinite(found).all()
 
 
+@pytest.mark.slow
 @both
 def test_second_derivatives(name):
     f, (_, hessian) = outputs(oj.engines.get(name).optimize), expected(name)
@@ -69,6 +70,7 @@ def test_derivatives_at_the_floor(name):
     assert (by_s, by_kappa) == (np.inf, float(name == "four-stroke"))
 
 
+@pytest.mark.slow
 @both
 def test_physical_derivatives_through_equal_relaxation_times(name):
     x = np.array(
@@ -89,6 +91,7 @@ def test_physical_derivatives_through_equal_relaxation_times(name):
         assert_allclose(hessian, second, rtol=1e-7, atol=1e-13 * abs(second).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "exact", "x"),
     [

@@ -18,6 +18,7 @@ def stacked(function):
     return lambda x: jnp.stack(function(*x)[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "inner", "outer"),
     [
@@ -43,6 +44,7 @@ def test_physical_derivatives_with_no_time_for_the_drive(name, inner, outer):
         np.testing.assert_array_equal(hessian[:, :, 2], beside)
 
 
+@pytest.mark.slow
 @both
 def test_second_derivatives_at_zero_are_the_limits_of_those_beside_it(name):
     hessian = jax.jit(jax.hessian(stacked(oj.engines.get(name).optimize)))
@@ -50,6 +52,7 @@ def test_second_derivatives_at_zero_are_the_limits_of_those_beside_it(name):
     assert_allclose(at, np.where(abs(beside) > 1e3, np.copysign(np.inf, beside), beside), atol=2e-3)
 
 
+@pytest.mark.slow
 @both
 def test_a_point_at_zero_spoils_no_other(name):
     gradient = jax.grad(lambda s: oj.engines.get(name).optimize(s, 0.5).time[1])(np.array([0.0, 1]))

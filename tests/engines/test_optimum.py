@@ -39,6 +39,7 @@ def test_optax_meets_mpmath(name):
     assert_allclose(found[2:], expected[2:], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_methods_agree_on_a_dense_sample(name):
     s, kappa = dense(INNER)
     root, descent = solve(name, s, kappa), solve(name, s, kappa, method="optax")
@@ -60,6 +61,7 @@ def test_float32_against_float64_on_the_same_inputs(name):
     assert_allclose(single[2:-1], double[2:-1], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [("root", 1e-12), ("optax", 1e-8)])
 def test_outside_the_range_a_result_is_right_or_flagged(name, method, tolerance):
     s, kappa = reference.sample((1e-40, 1e40), (1e-20, 1.0), COUNT)
@@ -106,11 +108,13 @@ def test_broadcasts(name):
     assert_allclose(found.time[1, 0], float(reference.optimum(name, 10.0, 0.2)[0]), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_takes_another_optax_optimiser(name):
     found = solve(name, 3.0, 0.2, method="optax", optimizer=optax.sgd(0.3, momentum=0.5))
     assert_allclose(found[:-1], np.array(reference.optimum(name, 3.0, 0.2), float), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_root_is_straight_line_code_and_optax_calls_no_host(name):
     def lowered(method):
         return jax.jit(lambda s: solve(name, s, 0.5, method=method)).lower(jnp.ones(3)).as_text()
@@ -119,6 +123,7 @@ def test_root_is_straight_line_code_and_optax_calls_no_host(name):
     assert "callback" not in lowered("root") + lowered("optax")
 
 
+@pytest.mark.slow
 def test_physical_variables_with_either_bath_the_faster(name):
     random = np.random.default_rng(2)
     times = 1e-6 * 10 ** random.uniform(-3, 3, (3, 40))

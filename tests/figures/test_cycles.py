@@ -106,6 +106,7 @@ def test_the_free_searches_end_on_the_family():
         assert engine_time(s, kappa, [row[2:] for row in own.tolist()]) == pytest.approx(time, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_figures_own_search_finds_the_pulsed_baths():
     table = read("winner_map_searches")
     s, kappa, time, _ = table[table["kappa"] == 1][0].tolist()

@@ -29,6 +29,7 @@ def printed(values):
     return pytest.approx([float(value) for value in values], rel=0, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_minimum_stroke(example):
     def time(hot, cold):
         return exact.four_stroke(0.01, exact.sigma_of(0.5), hot, cold)

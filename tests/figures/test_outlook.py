@@ -94,6 +94,7 @@ def test_the_truncation_closes_in_on_qutip():
         assert errors[-1] < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["four-stroke", "always-on"])
 def test_the_noisy_engines_have_the_papers_time(name):
     s = np.array([0.1, 3.0, 80.0])

@@ -51,6 +51,7 @@ def test_the_tables_are_small_enough_to_commit(run):
     assert not [path.name for path in run.out.glob("*.csv") if path.stat().st_size >= 100_000]
 
 
+@pytest.mark.slow
 def test_the_second_process_changes_no_digit(run, tmp_path):
     make(tmp_path, "floquet_width")
     assert (tmp_path / "floquet_width.csv").read_text() == (run.out / "floquet_width.csv").read_text()

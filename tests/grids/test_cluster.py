@@ -52,6 +52,7 @@ def after_tile(monkeypatch, number, action):
     monkeypatch.setattr(run, "bar", bar)
 
 
+@pytest.mark.slow
 def test_workers_return_the_same_bits(client, computed):
     remote = oj.sweep("four-stroke", **GRID, client=client)
     assert not computed
@@ -122,6 +123,7 @@ def test_an_unreachable_scheduler_is_one_message_and_overwrites_nothing(cli, mon
     assert contents(".") == before
 
 
+@pytest.mark.slow
 def test_a_function_from_a_notebook_runs_on_workers(client, computed):
     cell = {"__name__": "__main__", "jnp": jax.numpy, "weights": jax.numpy.array([0.1, 0.7])}
     exec("def f(s, kappa): return {'v': jnp.sin(s * weights) / kappa}", cell)

@@ -20,6 +20,7 @@ from tests.grids.support import GRID, contents
 ATTRIBUTES = "source format_version engine method dtype fingerprint version jax_version device".split()  # noqa: SIM905
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "dims", "variables"),
     [

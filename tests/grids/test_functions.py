@@ -257,6 +257,7 @@ def program(function):
     return Request(function, {"x": 1}, None, "float64", True).attributes["program"]
 
 
+@pytest.mark.slow
 def test_every_change_of_code_or_captured_value_is_another_program():
     changes = [
         {"number": math.nextafter(2, 3)},
@@ -284,6 +285,7 @@ def driven_qubit(x):
     return oj.machines.limit_cycle([oj.machines.Stroke(1.0, lambda t: (x + t) * oj.machines.NUMBER, [bath])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [stroke_engine, driven_qubit])
 def test_our_own_solvers_hide_nothing_that_would_keep_a_sweep_from_resuming(function):
     assert not Request(function, {"x": 1}, None, "float64", True).subject._on_cpu.key.hidden

@@ -43,6 +43,7 @@ def before_each_change(patch, action):
     wrap(Path, "write_bytes")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replacing", [False, True])
 def test_a_kill_at_any_step_leaves_whole_tiles_and_resumes(replacing, one_thread, tmp_path, computed):
     axes = {"s": [1.0]} if replacing else TWO_TILES

@@ -109,6 +109,7 @@ def test_a_lead_of_bosons():
     assert flows.particles["hot"] == pytest.approx(0.05 * (1 / math.expm1(3) - 1 / math.expm1(4)), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_sweep_stores_particles_and_their_slopes(tmp_path):
     grid = oj.sweep(lambda mu: level(1.0, mu), mu=[0.2, 0.5], derivatives=True)
     cold = 1 / (1 + np.exp(2 * (1 - grid["mu"].values)))
@@ -183,6 +184,7 @@ def test_random_cycles_with_channels():
         assert tilted.error(flows, tilted.limit_cycle(steps)) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_gate():
     slope = jax.grad(lambda x: machines.limit_cycle(random_cycle(np.random.default_rng(0), x)).power)(0.0)
     expected, _ = reference.derivatives(
@@ -191,6 +193,7 @@ def test_the_slope_in_a_gate():
     assert slope == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_evolving_through_channels():
     """0.1 + 0.2 is not 0.3, which must not decide whether a gate has acted."""
     steps, start = random_cycle(np.random.default_rng(1)), np.diag([1.0, 0, 0])

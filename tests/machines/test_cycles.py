@@ -98,6 +98,7 @@ def test_the_second_law_holds_in_any_basis():
         assert reference.error(solve(rotated(random_cycle(seed), turn)), expected) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 def test_32_bit_mode_in_any_unit(unit):
     strokes = otto(
@@ -165,6 +166,7 @@ def test_the_program_does_not_grow_with_like_strokes():
     assert size(50, lambda gap, shifts: [step(1.0, gap + x, 1.0) for x in shifts]) < size(10, steps) + 8 * 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ramp", "power"), [(0.5, 3.872839350e-3), (0.1, -4.224454149e-3), (0.0, None)])
 def test_four_strokes_with_friction(ramp, power):
     def h(omega):
@@ -184,6 +186,7 @@ def test_four_strokes_with_friction(ramp, power):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_driven_refrigerator():
     def bath(name, beta, center):

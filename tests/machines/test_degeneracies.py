@@ -117,6 +117,7 @@ def test_forward_mode_is_nan_where_the_equation_jumps():
         assert np.isnan(FORWARD(0.0, *case))
 
 
+@pytest.mark.slow
 def test_dephasing_that_is_switched_on_from_zero():
     def coherence(strength):
         bath = Bath("b", 3.0, SIGMA_Z, lambda w: strength * w * (1 + 2 / (jnp.exp(3 * w) - 1)))

@@ -57,6 +57,7 @@ def expected(strokes, noise):
     return reference.derivatives(value)
 
 
+@pytest.mark.slow
 def test_slope_and_curvature_with_equal_levels_and_gaps():
     slope = jax.grad(lambda s, h: solved(pair(s, h), False))
     both = jax.jit(lambda h: jax.jvp(lambda s: slope(s, h), (0.0,), (1.0,)))
@@ -64,6 +65,7 @@ def test_slope_and_curvature_with_equal_levels_and_gaps():
         assert both(h) == pytest.approx(expected(lambda s, h=h: pair(s, h, np), False), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_cycle_with_local_baths_and_spectra():
     def strokes(s, library=jnp):
         def stroke(name, duration, gap, beta):
@@ -79,6 +81,7 @@ def test_the_noise_of_a_cycle_with_local_baths_and_spectra():
     assert found == pytest.approx(expected(lambda s: strokes(s, np), True)[0], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_drive_in_time():
     def strokes(s, library=jnp):
         def hamiltonian(t):
@@ -97,6 +100,7 @@ def test_a_drive_in_time():
     assert jax.jit(jax.grad(found))(0.0) == pytest.approx(reference.derivatives(wanted)[0], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_linear_response_over_many_oscillations():
     """At zero amplitude any step is exact for the state, though not for its slope."""
     drive, rate, times = 1.1, 0.004, np.array([300.0, 900.0])
@@ -116,6 +120,7 @@ def test_linear_response_over_many_oscillations():
     assert np.asarray(jax.jit(jax.jacfwd(coherence))(0.0)) == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_minimize_finds_the_best_gaps_of_an_otto_engine():
     """Two equal strokes give tanh(Γt/2) of the ideal cycle's work."""
 

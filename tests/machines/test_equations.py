@@ -48,6 +48,7 @@ def test_the_resonant_pair(equation, expected):
     assert (flows.secular_ratio > 0.25) == (equation == "secular")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "expected"),
     [
@@ -126,6 +127,7 @@ def mixed(rng):
     return Stroke(math.inf, double_dot(rng, 1).hamiltonian, baths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", EQUATIONS)
 def test_every_kind_of_bath_in_one_machine(equation):
     for seed in range(3):
@@ -135,6 +137,7 @@ def test_every_kind_of_bath_in_one_machine(equation):
         assert tilted.error(flows, tilted.steady_state(stroke, equation)) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_driven_stroke_whose_levels_cross():
     a = machines.lowering()
     baths = [
@@ -164,6 +167,7 @@ def crossing(shift, equation):
     return two_baths(hamiltonian, couplings, betas=(0.5 + shift, 1.5), rates=(rate, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", EQUATIONS[1:])
 def test_derivatives_at_and_near_a_crossing(equation):
     def current(shift):

@@ -100,6 +100,7 @@ def test_no_times():
     assert jax.eval_shape(lambda: machines.evolve([driven(1.0)], [], START)).states.shape == (0, 2, 2)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_the_heat():
     """From the ground state, a qubit takes up ω f (1 − e^(−Γt))."""
 

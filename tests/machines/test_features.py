@@ -63,6 +63,7 @@ def test_random_pulses_against_central_differences(kind):
         assert np.asarray(gradient) == pytest.approx(expected, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_gap_that_sweeps_over_a_step_in_its_rate():
     def windowed(edge):
         bath = Bath("hot", 1.0, SIGMA_X, lambda omega: jnp.where(omega < edge, 1.0, 0.1))
@@ -81,6 +82,7 @@ def test_a_gap_that_sweeps_over_a_step_in_its_rate():
     assert jax.jacfwd(slope)(1.37) == pytest.approx((excited(1.37001) - excited(1.36999)) / 2e-5, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_jump_that_cannot_be_followed_is_nan_and_named():
     def nearest(times):
         gaps = np.array([2.0, 1.0])
@@ -90,6 +92,7 @@ def test_a_jump_that_cannot_be_followed_is_nan_and_named():
         assert np.isnan(jax.jacfwd(nearest)(np.array([0.5, 0.75]))).all()
 
 
+@pytest.mark.slow
 def test_unlike_ramps_keep_their_order():
     def ramps(library):
         up, down = (lambda t: t * SIGMA_X + NUMBER), (lambda t: library.sin(t) * NUMBER + SIGMA_X)
@@ -130,6 +133,7 @@ def test_one_more_time_changes_no_other():
     assert with_far.status.text.tolist() == ["converged", "not resolved"]
 
 
+@pytest.mark.slow
 def test_linear_response_to_a_drive_that_the_value_does_not_see():
     """A fast wave and a narrow pulse of zero amplitude, on a qubit with no bath."""
 

@@ -127,6 +127,7 @@ def test_equal_gaps_that_differ_by_the_drive_are_joined():
     assert tilted.error(floquet(stroke), tilted.floquet(stroke)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_lead_and_three_strokes():
     rng = np.random.default_rng(5)
     still, drive = np.diag([0, 1.0, 2.3]), hermitian(rng, 3)
@@ -140,6 +141,7 @@ def test_a_lead_and_three_strokes():
     assert tilted.error(flows, tilted.floquet(part(0.0, math.pi))) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_square_wave_as_two_strokes_and_as_one():
     def baths():
         lines = ("hot", 0.1, 6.0), ("cold", 1.0, 2.0)
@@ -178,6 +180,7 @@ def test_a_square_wave_as_two_strokes_and_as_one():
     assert slope == pytest.approx(reference.derivatives(lambda step: expected(1.2 + step))[0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_also_where_quasi_energies_coincide():
     basis = unitary(np.random.default_rng(0), 2)
 
@@ -194,6 +197,7 @@ def test_the_gradient_also_where_quasi_energies_coincide():
             assert slope == pytest.approx(expected[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_jumps_beside_floquet_baths():
     baths = [Bath("hot", 0.5, SIGMA_X, 0.02), Jumps("photons", [0.1 * machines.lowering()], counts=[1])]
     stroke = dataclasses.replace(strong(), baths=baths)
@@ -202,6 +206,7 @@ def test_jumps_beside_floquet_baths():
     assert tilted.error(flows, tilted.floquet(stroke)) < 1e-8
 
 
+@pytest.mark.slow
 def test_evolving_into_the_limit_cycle():
     stroke = strong()
     expected = tilted.floquet(stroke)
@@ -213,6 +218,7 @@ def test_evolving_into_the_limit_cycle():
     )
 
 
+@pytest.mark.slow
 def test_a_fast_drive_gets_a_warning_and_a_slow_one_none():
     for stroke in (modulated(), strong()):
         with pytest.warns(machines.FastDriveWarning, match='equation="floquet"'):
@@ -303,6 +309,7 @@ def test_a_filter_on_a_far_sideband():
     assert filtered(0.05, 1001.3, two_gaps)[1] == "not resolved"
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_far_filter_of_no_strength():
     slope = jax.grad(lambda strength, center: filtered(strength, center, two_gaps)[0])
     assert slope(0.0, 61.3) == pytest.approx(by_sidebands_of_two_gaps(1e-9, 61.3) / 1e-9, rel=1e-7)
@@ -310,6 +317,7 @@ def test_the_slope_in_a_far_filter_of_no_strength():
         assert np.isnan(slope(0.0, 1001.3))
 
 
+@pytest.mark.slow
 def test_a_weak_and_fast_drive_has_one_far_sideband():
     def wave(baths):
         return Stroke(2 * math.pi, lambda t: (1.3 + 1e-3 * jnp.cos(100 * t)) * NUMBER, baths)

@@ -70,6 +70,7 @@ def differences(function, x, step=1e-3):
     return np.array(slopes) / (12 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("machine", "current", "variance"),
     [
@@ -85,6 +86,7 @@ def test_values_from_a_separate_solver(machine, current, variance):
     assert (flows.currents["hot"], flows.variances["hot"]) == pytest.approx((current, variance), rel=5e-10)
 
 
+@pytest.mark.slow
 def test_a_chain_between_global_baths_meets_its_free_fermions():
     """Each mode is a qubit that the two baths share, with the same weight at both ends."""
     sites = 8
@@ -124,6 +126,7 @@ def test_sectors_are_those_of_the_conserved_numbers():
     assert sizes(x[0] @ x[1] + x[1] @ x[2] + x[2] @ x[3], [Jumps("flips", x)]) is None
 
 
+@pytest.mark.slow
 def test_secular_lines_that_are_found_as_it_runs():
     @jax.jit
     def both(hamiltonian, a, b, seen):
@@ -139,6 +142,7 @@ def test_secular_lines_that_are_found_as_it_runs():
         assert found.secular_ratio == pytest.approx(float(expected.secular_ratio), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_leads_and_counted_jumps_under_the_redfield_equation():
     c = machines.fermions(3)
     n, hop = [x.T @ x for x in c], 0.05j * c[0].T @ c[1] + 0.04 * c[1].T @ c[2]
@@ -201,6 +205,7 @@ def test_the_error_is_on_the_safe_side_for_random_machines():
     assert converged >= 15
 
 
+@pytest.mark.slow
 def test_a_stalled_iteration_is_not_resolved_and_is_tried_again_with_the_matrix(monkeypatch):
     monkeypatch.setattr("ottojax.machines.large.choice.LONGEST_RESTART", 1)
     assert str(machines.steady_state(*chain(4), method="iterative").status) == "not resolved"
@@ -218,6 +223,7 @@ def test_a_splitting_near_the_rounding_of_the_energies_is_not_passed_over():
         assert not found.converged or abs(np.diag(found.state - expected)).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [lambda f: f, jax.jit], ids=["concrete", "traced"])
 def test_tiny_populations_keep_their_digits(wrapped):
     """A driven cavity holds a coherent state."""
@@ -250,6 +256,7 @@ def test_gmres_on_a_matrix_that_needs_restarts():
     np.testing.assert_allclose(found.solution, np.linalg.solve(matrix, right), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_two_derivatives_in_the_blocks_of_a_stated_number():
     bare, baths = chain(4, hopping=0)
     links = [A[k].T @ A[k + 1] + A[k + 1].T @ A[k] for k in range(3)]
@@ -275,6 +282,7 @@ def test_two_derivatives_in_the_blocks_of_a_stated_number():
     assert np.isnan(derivatives(x, 0.0, 1.0)[1][0])
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_redfield_variance_where_many_levels_cross():
     (hamiltonian, baths), change = (
         chain(5, interaction=0, local=False),
@@ -292,6 +300,7 @@ def test_the_slope_of_a_redfield_variance_where_many_levels_cross():
         np.testing.assert_allclose(variance(x)[1], differences(lambda x: variance(x)[0], x, 1e-4), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_oscillators_otto_cycle_meets_its_closed_form():
     """With H = ω a†a there is no friction, and a bath relaxes the occupation at its J."""
     a, strokes, occupations, kept = machines.lowering(40), [], [], []
@@ -320,6 +329,7 @@ def test_a_gate_alone():
     np.testing.assert_allclose(end.states, np.outer(gate[:, 0], gate[:, 0].conj()), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_driven_evolution_and_its_slope_in_the_time_of_a_jump():
     (hamiltonian, baths), (x, _) = chain(2), on_each(SIGMA_X, 2)
     times = np.array([[3.0, 0.0], [0.7, 1e6]])

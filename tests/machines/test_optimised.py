@@ -54,6 +54,7 @@ def test_a_cycle_keeps_its_digits_when_it_is_short_and_says_when_it_is_not_sound
     assert np.isnan(bad.power)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_time_of_a_jump():
     def in_two_strokes(at):
         before, after = (driven(t, gap, library=np) for t, gap in ((at, 2.0), (3 - at, 2.5)))
@@ -69,6 +70,7 @@ def test_the_gradient_in_the_time_of_a_jump():
     assert slope == pytest.approx(reference.derivatives(lambda step: in_two_strokes(1.2 + step))[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_floquet_modes():
     def stroke(amplitude, library=jnp):
         baths = [Bath("hot", 0.5, SIGMA_X, 0.02), Bath("cold", 3.0, SIGMA_X, 0.01)]

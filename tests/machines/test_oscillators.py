@@ -91,6 +91,7 @@ def test_the_sudden_otto_cycle():
     assert not flows.state.means.any()
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_sudden_cycle():
     flows = limit_cycle(otto(1.5, 1.0, (2.0, 3.0), (1.0, 4.0), (0.6, 0.4)), True)
     assert flows.converged
@@ -120,6 +121,7 @@ def test_one_mode_between_two_baths_has_the_noise_of_a_birth_and_death_process()
         assert flows.variances["a"] == approx(jax.grad(jax.grad(generating))(0.0), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_two_oscillators_under_global_and_local_baths():
     assert pair().currents["hot"] == approx(0.04670629032, rel=1e-9)
     local = pair(local=True)
@@ -130,6 +132,7 @@ def test_two_oscillators_under_global_and_local_baths():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equation", ["secular", "redfield", "universal"])
 def test_every_kind_of_bath_with_a_force_and_squeezing_against_levels(equation):
     def stroke(q, p, a, number, one):
@@ -164,6 +167,7 @@ def test_a_global_bath_follows_a_displaced_oscillator():
     assert moved.variances["a"] == approx(still.variances["a"], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ottojax.machines.SecularWarning")
 @pytest.mark.parametrize("equation", ["secular", "redfield", "universal"])
 def test_two_modes_and_global_baths_against_levels(equation):
@@ -184,6 +188,7 @@ def test_two_modes_and_global_baths_against_levels(equation):
         assert exact.variances[name] == approx(levels.variances[name], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_modes_of_one_frequency_are_one_line():
     """The hot bath then damps q₁ + q₂ alone, and the other combination sees only the cold one."""
     hamiltonian = well(1.0, Q1, P1) + well(1.0, Q2, P2)
@@ -194,6 +199,7 @@ def test_modes_of_one_frequency_are_one_line():
     assert steady_state(hamiltonian, baths[:1]).status == "not unique"
 
 
+@pytest.mark.slow
 def test_what_a_bath_sees_may_leave_any_mode_free():
     """The same machine in turned coordinates, and with the second mode as a free particle for one bath."""
     expected = pair(local=True)
@@ -214,6 +220,7 @@ def test_what_a_bath_sees_may_leave_any_mode_free():
         assert abs(slope) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ottojax.machines.SecularWarning")
 @pytest.mark.parametrize(
     ("equation", "at"), [("secular", (1.1, 0.1, 0.2, 0.0)), ("redfield", (1.0, 0.0, 0.2, 0.7))]
@@ -229,6 +236,7 @@ def test_two_derivatives_of_the_noise(equation, at):
     assert curvature == approx(values @ [-1, 16, -30, 16, -1] / 12 / step**2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_splits_a_line_is_nan_and_one_that_keeps_it_is_right():
     def current(link, common):
         hamiltonian = well(1.0, Q1, P1) + well(1.0, Q2, P2) + link * Q1 @ Q2 + common * (Q1 + Q2) ** 2
@@ -243,6 +251,7 @@ def test_a_derivative_that_splits_a_line_is_nan_and_one_that_keeps_it_is_right()
     assert keeping == approx((current(0.0, 1e-5) - current(0.0, -1e-5)) / 2e-5, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_chain_of_200_modes():
     count, rate, betas = 200, 0.1, (0.5, 2.0)
     q, p = machines.quadratures(count)
@@ -266,6 +275,7 @@ def test_a_chain_of_200_modes():
     assert flows.currents["hot"] == approx(rate * (quanta(betas[0], 1) + 0.5 - energy), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_ramp_with_a_force_and_a_bath_against_its_equations_of_motion():
     rate, beta = 0.2, 0.7
     omega = lambda t, speed: 1 + speed * t  # noqa: E731
@@ -357,6 +367,7 @@ def test_units_do_not_matter():
     assert flows.power_variance == approx(plain.power_variance * unit**3, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_lost_digits_are_never_converged():
     """Ever weaker baths, currents that are ever more frozen out, and a mean that hides the variance."""
     baths = lambda rate, beta: [damping("a", beta, Q, rate), damping("b", 2 * beta, Q, rate)]  # noqa: E731
@@ -410,6 +421,7 @@ def test_a_bath_that_exchanges_no_heat_is_no_underflow():
     assert end.states.covariance.ravel() == approx([4.5, 1, 1, 0.5])
 
 
+@pytest.mark.slow
 def test_a_grid_in_float32_and_a_stored_sweep(tmp_path):
     cycle = lambda high: limit_cycle(otto(high, 1.0, (2.0, 3.0), (0.25, 2.0), (0.6, 0.6)))  # noqa: E731
     highs = np.array([1.5, 2.0])

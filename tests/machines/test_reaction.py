@@ -108,6 +108,7 @@ def test_weak_coupling_gives_the_golden_rule(center, strength):
     assert flows.currents["hot"] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_and_traced_bad_values():
     def result(x):
         beta, strength, center, width, gap, tilt = x

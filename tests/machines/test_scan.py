@@ -52,6 +52,7 @@ def test_a_ramp_over_a_narrow_line(center, width):
     assert end.heat["b"] == pytest.approx(heat_of_ramp(1e6, 1e-4, center, width, 1e-8), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_large_machine_finds_the_line_of_a_local_lead():
     def hamiltonian(t):
         return (1 + t / 10) * NUMBER
@@ -62,6 +63,7 @@ def test_a_large_machine_finds_the_line_of_a_local_lead():
     assert end.heat["b"] == pytest.approx(heat_of_ramp(10.0, 50.0, 1.3, 1e-4), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_line_is_found_beside_far_levels_and_before_a_jump():
     """Neither may take the points of the scan. The other three levels stay empty."""
 
@@ -100,6 +102,7 @@ def test_no_pauli_string_is_lost_in_the_signal_of_its_operator():
     assert abs(jax.vmap(signal)(strings)).min() > 1e-4
 
 
+@pytest.mark.slow
 def test_a_gap_that_swings_over_a_line_for_ever():
     bath = Bath("b", 1.0, SIGMA_X, line(5.0, 1.3, 2e-4))
     run = machines.evolve(Stroke(math.inf, lambda t: (1 + jnp.sin(t) / 2) * NUMBER, [bath]), 13.0, [1, 0])
@@ -161,6 +164,7 @@ def test_the_slope_in_a_sharp_fermi_edge(mu):
         assert np.isnan(filling(mu, 1e14))
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_line_of_no_strength():
     shape = machines.resonator(1.337, 1000)
 
@@ -174,6 +178,7 @@ def test_the_slope_in_a_line_of_no_strength():
     assert jax.grad(heat)(0.0) == pytest.approx(quad(flow, 1, 2, points=[1.337])[0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_curvature_in_a_line_whose_slope_vanishes_too():
     def heat(coupling):
         bath = Bath("b", 1.0, SIGMA_X, lambda omega: coupling * line(1.0, 1.337, 1e-3)(omega) * coupling)
@@ -183,6 +188,7 @@ def test_the_curvature_in_a_line_whose_slope_vanishes_too():
     assert jax.jacfwd(jax.jacfwd(heat))(0.0) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_slope_in_a_coupling_that_opens_a_transition():
     """Under the Redfield equation a coherence feels that in first order, and its gap sweeps over a line."""
     ket = np.array([0, 1, 1]) / math.sqrt(2)
@@ -223,6 +229,7 @@ def exact_slope(t0):
     return 2 * (after - before) * -math.exp(t0 - 1) - before * math.exp(-t0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sign", "named"),
     [
@@ -237,6 +244,7 @@ def test_a_derivative_follows_a_step(sign, named):
         assert slope_in_the_time_of_a_step(sign, named)(t0) == pytest.approx(exact_slope(t0), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_at_a_pole_is_nan_and_named():
     slope = slope_in_the_time_of_a_step(lambda x: (x - jnp.arctan(jnp.tan(x + math.pi / 2))) * 2 / math.pi)
     with pytest.warns(RuntimeWarning, match="jumps at t = 0.37 .* breakpoint"):

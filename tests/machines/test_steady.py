@@ -157,6 +157,7 @@ STIFF = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STIFF)
 def test_lost_digits_are_reported_at_any_tolerance(name):
     error = reference.error(solve(STIFF[name]), reference.exact([STIFF[name]]))
@@ -223,6 +224,7 @@ def test_equal_levels_stay_equal_beside_the_weakest_baths():
     assert reference.error(solve(rotated(plain, TURN)), expected) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_unit_of_energy_does_not_matter(dtype):
     for name in ("equal levels", "ladder", "random global"):
@@ -241,6 +243,7 @@ def test_the_unit_of_energy_does_not_matter(dtype):
             )
 
 
+@pytest.mark.slow
 def test_a_grid_is_solved_point_by_point():
     """One point has equal levels, one is dark, and two are out of range."""
 
@@ -313,6 +316,7 @@ def test_a_pole_at_zero_frequency_is_harmless_where_nothing_dephases():
     assert reference.error(machines.limit_cycle(machine), expected) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_with_a_temperature_in_common():
     """A qubit between two baths of the rate 1 carries ω (f_hot − f_cold)/2."""
 

@@ -41,6 +41,7 @@ def test_keeps_the_structure_of_the_start_and_needs_no_scaling():
     assert_allclose([best.x["wait"], *best.x["rates"]], [2e-6, 1e9, 5e8], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_arguments_and_bounds():
     def solve(p):
         a, lower, upper = p

@@ -132,6 +132,7 @@ def in_space(size, dtype, weakest, from_centre=False, bounded=False):
 spaces = pytest.mark.parametrize(("size", "dtype"), [(2, np.float32), (6, np.float64), (6, np.float32)])
 
 
+@pytest.mark.slow
 @spaces
 @pytest.mark.parametrize("bounded", [False, True])
 def test_badly_scaled_bowls(size, dtype, bounded):
