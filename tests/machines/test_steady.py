@@ -304,7 +304,7 @@ def test_a_rate_at_zero_frequency_is_its_limit(choice):
 
 def test_a_global_bath_in_a_rotating_frame_is_pointed_to_the_laboratory():
     with pytest.raises(ValueError, match=r"no finite limit at zero frequency.*hamiltonian="):
-        machines.steady_state(0.1 * SIGMA_X, [Bath("hot", 2.0, SIGMA_X, machines.bosonic(0.1, 2.0))])
+        machines.steady_state(0 * NUMBER, [Bath("hot", 2.0, SIGMA_X, machines.bosonic(0.1, 2.0))])
 
 
 def test_a_pole_at_zero_frequency_is_harmless_where_nothing_dephases():
