@@ -246,7 +246,7 @@ def test_a_derivative_follows_a_step(sign, named):
 
 @pytest.mark.slow
 def test_a_step_at_a_pole_is_nan_and_named():
-    slope = slope_in_the_time_of_a_step(lambda x: (x - jnp.arctan(jnp.tan(x + math.pi / 2))) * 2 / math.pi)
+    slope = slope_in_the_time_of_a_step(lambda x: jnp.arctan(jnp.tan(x + math.pi / 2)) * 2 / math.pi)
     with pytest.warns(RuntimeWarning, match="jumps at t = 0.37 .* breakpoint"):
         assert np.isnan(slope(0.37))
 
