@@ -59,7 +59,7 @@ class Mesh(NamedTuple):
         panels: Their number.
         radians: A bound on the angle through which the state turns over all of them.
         reach: The place up to which they met their tolerance. Infinite if all did.
-        switches: In a mesh for derivatives, the switch that each edge moves with, or −1. Otherwise None.
+        switches: The switch that each edge moves with, or −1. None where the switches are not recorded.
     """
 
     edges: Float[Array, " edges"]

@@ -25,7 +25,7 @@ from ottojax.compiler.internals.loops import largest_in_batch
 from ottojax.machines.machine import Stage
 from ottojax.machines.shapes import Flag, Scalar
 from ottojax.machines.steps import signals
-from ottojax.machines.steps.mesh import time_unit
+from ottojax.machines.steps.mesh import margin, time_unit
 from ottojax.machines.steps.roughness import GOLDEN, Roughness
 from ottojax.numerics.special.elementary import select
 
@@ -121,7 +121,7 @@ class Scanner(NamedTuple):
             for found, band, sweep in zip(scan.in_frequency, scan.bands, sweeps, strict=True):
                 skips |= (found.may_skip(band, sweep.low, sweep.high, sweep.step) & sweep.is_swept).any()
             # A Bohr frequency that jumps passes over a line in no time, and no step is short enough for that.
-            skips &= end - start > np.finfo(end.dtype).eps ** (2 / 3) * end
+            skips &= end - start > margin(end)
             return scan, jnp.where(skips, (start + end) / 2, end), skips
 
         return jax.lax.while_loop(lambda carry: carry[2], tried, (scan, end, jnp.array(True)))[:2]
@@ -141,7 +141,7 @@ class Scanner(NamedTuple):
         return omega, is_driven if self.slopes is None else jnp.ones_like(is_driven)
 
     def _sweeps(self, start: Scalar, end: Scalar) -> list[_Sweep]:
-        count, inset = max(self.steps, 4), np.finfo(end.dtype).eps ** (2 / 3) * end  # H may jump at an edge
+        count, inset = max(self.steps, 4), margin(end)  # H may jump at an edge
         places = jnp.linspace(start + inset, jnp.maximum(end - inset, start + inset), count + 1)
 
         def sweep(group: signals.Followers) -> _Sweep:
@@ -181,9 +181,9 @@ class Scanner(NamedTuple):
         lowest, highest = _connected_range(omega, sweep.low, sweep.high)
         is_swept = sweep.is_swept | (is_driven.any(axis=0) & _differ(lowest, highest))
         band, low, high = _bands(lowest, highest, is_swept)
-        # The margin spares most new scans. It also keeps the samples of a narrow range apart.
+        # The padding spares most new scans. It also keeps the samples of a narrow range apart.
         points = resolution(group.contacts)
-        margin = jnp.maximum((high - low) / 8, points * np.finfo(high.dtype).eps * high)
+        padding = jnp.maximum((high - low) / 8, points * np.finfo(high.dtype).eps * high)
 
         def rates(frequencies: Array) -> Array:
             def of_baths(stage: Stage) -> Array:
@@ -193,7 +193,7 @@ class Scanner(NamedTuple):
 
             return self._with_slopes(of_baths)
 
-        low, high = jnp.maximum(low - margin, 0), high + margin
+        low, high = jnp.maximum(low - padding, 0), high + padding
         return Roughness.of(rates, low, high, points, _CHUNK // 4, self.tolerance), band
 
     def _with_slopes(self, function: Callable[[Stage], Array]) -> Float[Array, "1+numbers functions points"]:
